@@ -1,0 +1,5 @@
+"""Shapes, mesh files and refinement."""
+
+from fem_eig.runtime.stack import load_stack
+
+load_stack()

@@ -1,0 +1,233 @@
+"""A distributed simplex mesh with the labels and ancestry that survive refinement."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, graph, mesh
+
+from fem_eig.geometry import reference
+from fem_eig.runtime.parallel import Array, Comm, fetch, offset
+
+INTERIOR = -1
+"""The label of a facet that is not on the boundary."""
+
+ALL = slice(None)
+
+
+@dataclass(eq=False)
+class Lineage:
+    """Where each owned cell of a grid lies in a coarser one."""
+
+    parent: "Grid"
+    cells: Array
+    """The global number of the parent cell."""
+    corners: Array
+    """(cell, vertex, tdim): the vertices in the parent cell's reference coordinates."""
+
+    def locate(self, X: Array, cells: Array | slice = ALL) -> Array:
+        """(cell, point, tdim): reference points of the cells, as reference points of their parents."""
+        return reference.barycentric(X) @ self.corners[cells]
+
+
+@dataclass(eq=False)
+class Grid:
+    """A DOLFINx mesh and its labels. Every array has one row per owned cell."""
+
+    msh: mesh.Mesh
+    cell_labels: Array
+    facet_labels: Array
+    """(cell, local facet): the label of a boundary facet, or INTERIOR."""
+    misfit: float = 0.0
+    """How far curved facets are from the true shape, relative to the first mesh's cells."""
+    origin: Lineage | None = None
+
+    @property
+    def comm(self) -> Comm:
+        return self.msh.comm
+
+    @property
+    def tdim(self) -> int:
+        return self.msh.topology.dim
+
+    @property
+    def gdim(self) -> int:
+        return self.msh.geometry.dim
+
+    @property
+    def num_cells(self) -> int:
+        """On this rank."""
+        return len(self.cell_labels)
+
+    @property
+    def total_cells(self) -> int:
+        return self.index_map(self.tdim).size_global
+
+    @property
+    def geometry_degree(self) -> int:
+        return self.msh.geometry.cmaps[0].degree
+
+    def index_map(self, dim: int) -> Any:
+        """The ownership of the entities of a dimension. Collective the first time."""
+        self.msh.topology.create_entities(dim)
+        return self.msh.topology.index_map(dim)
+
+    def entities(self, dim: int) -> Array:
+        """(cell, local entity): this rank's numbers for each cell's vertices, edges or faces."""
+        if dim == self.tdim:
+            return np.arange(self.num_cells, dtype=np.int32)[:, None]
+        topology = self.msh.topology
+        topology.create_entities(dim)
+        topology.create_connectivity(self.tdim, dim)
+        width = len(reference.entities(self.tdim, dim))
+        return topology.connectivity(self.tdim, dim).array.reshape(-1, width)[: self.num_cells]
+
+    def nodes(self, cells: Array | slice = ALL) -> Array:
+        """(cell, node, gdim): the geometry's nodes, vertices first."""
+        geometry = self.msh.geometry
+        return geometry.x[:, : self.gdim].take(geometry.dofmaps[0][: self.num_cells][cells], axis=0)
+
+    def corners(self, cells: Array | slice = ALL) -> Array:
+        """(cell, vertex, gdim)."""
+        return self.nodes(cells)[:, : self.tdim + 1]
+
+    @property
+    def coordinate_element(self) -> Any:
+        """The scalar Basix element of the map from the reference cell."""
+        return self.msh.ufl_domain().ufl_coordinate_element().basix_element
+
+    def points(self, X: Array, cells: Array | slice = ALL) -> Array:
+        """(cell, point, gdim): where reference points lie. X may differ by cell, on a first axis."""
+        nodes = self.nodes(cells)
+        phi = reference.basis(self.coordinate_element, X.reshape(-1, self.tdim))
+        # Relative to a vertex, so that tiny cells far from the origin keep their shape.
+        return nodes[:, :1] + phi.reshape(*X.shape[:-1], phi.shape[-1]) @ (nodes - nodes[:, :1])
+
+    def jacobians(self, X: Array, cells: Array | slice = ALL) -> Array:
+        """(cell, point, gdim, tdim). The point axis has length 1 if the cells are straight."""
+        nodes = self.nodes(cells)
+        relative = (nodes[:, 1:] - nodes[:, :1]).swapaxes(1, 2)
+        if self.geometry_degree == 1:
+            return relative[:, None]
+        slopes = reference.gradients(self.coordinate_element, X)[:, :, 1:]
+        return np.tensordot(relative, slopes, axes=(2, 2)).transpose(0, 3, 1, 2)
+
+    @cached_property
+    def diameters(self) -> Array:
+        """Each cell's longest edge."""
+        return self.msh.h(self.tdim, np.arange(self.num_cells, dtype=np.int32))
+
+    @cached_property
+    def volumes(self) -> Array:
+        """Exact for straight cells, approximate for curved ones."""
+        centroid = reference.quadrature(self.tdim, 1)[0]
+        return reference.stretch(self.jacobians(centroid))[:, 0] / math.factorial(self.tdim)
+
+    def descent_from(self, msh: mesh.Mesh) -> Lineage | None:
+        """This grid's lineage from an ancestor's mesh, or None if that is not one. Collective."""
+        lineage = self.origin
+        while lineage is not None and lineage.parent.msh._cpp_object is not msh._cpp_object:
+            older = lineage.parent.origin
+            if older is None:
+                return None
+            cells, corners = fetch(self.comm, lineage.cells, older.cells, older.corners)
+            lineage = Lineage(older.parent, cells, reference.barycentric(lineage.corners) @ corners)
+        return lineage
+
+    def forget_between(self, ancestor: "Grid") -> "Grid":
+        """Release the meshes between this grid and an ancestor: each holds MPI communicators."""
+        if self is not ancestor:
+            self.origin = self.descent_from(ancestor.msh)
+        return self
+
+
+@dataclass
+class Cells:
+    """A simplex mesh as arrays, whose rows may be spread over the ranks in any way."""
+
+    points: Array
+    """(point, gdim), numbered through the ranks in order."""
+    vertices: Array
+    """(cell, tdim + 1): global point numbers."""
+    cell_labels: Array
+    facet_labels: Array
+    """As in Grid: by Basix's local facet number, INTERIOR off the boundary."""
+    nodes: Array | None = None
+    """(cell, node, gdim) at the points of `reference.lagrange`, if any cell is curved."""
+    misfit: float = 0.0
+
+
+def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
+    """Rank 0's arrays there, and matching empty ones elsewhere."""
+    empty = None
+    if cells is not None:
+        arrays = (cells.points, cells.vertices, cells.cell_labels, cells.facet_labels)
+        nodes = None if cells.nodes is None else cells.nodes[:0]
+        empty = Cells(*(array[:0] for array in arrays), nodes, cells.misfit)  # type: ignore[call-arg]
+    shared = comm.bcast(empty)
+    return shared if cells is None else cells
+
+
+def build_grid(comm: Comm, cells: Cells, partition: bool = True, origin: Lineage | None = None) -> Grid:
+    """Make a grid; `partition` balances it over the ranks. `origin` has the rows of `cells`."""
+    tdim, gdim = cells.vertices.shape[1] - 1, cells.points.shape[1]
+    element = basix.ufl.element("Lagrange", reference.CELL_TYPES[tdim], 1, shape=(gdim,))
+    partitioner = _partitioner(comm, len(cells.vertices), partition)
+    msh = mesh.create_mesh(comm, cells.vertices, ufl.Mesh(element), cells.points, partitioner)
+    rows = np.asarray(msh.topology.original_cell_index)
+    labels = fetch(comm, rows, cells.cell_labels.astype(np.int32), cells.facet_labels.astype(np.int32))
+    if cells.nodes is not None:
+        msh = curved_mesh(msh, fetch(comm, rows, cells.nodes)[0])
+    if origin is not None:
+        origin = Lineage(origin.parent, *fetch(comm, rows, origin.cells, origin.corners))
+    return Grid(msh, labels[0], labels[1], cells.misfit, origin)
+
+
+def _partitioner(comm: Comm, count: int, partition: bool) -> Callable[..., Any] | None:
+    if comm.size == 1:
+        return None
+    ranks = np.full(count, comm.rank)
+    if partition:
+        everyone = comm.allreduce(count)
+        if everyone >= 8 * comm.size:
+            return mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
+        # Graph partitioners fail when some part must be nearly empty.
+        ranks = (offset(comm, count) + np.arange(count)) * comm.size // everyone
+    destinations = graph.adjacencylist(ranks.astype(np.int32)[:, None])
+    return lambda *_: destinations._cpp_object
+
+
+def curved_mesh(msh: mesh.Mesh, nodes: Array) -> mesh.Mesh:
+    """A mesh with the same topology and vertices whose owned cells have the given nodes."""
+    tdim = msh.topology.dim
+    degree = next(q for q in range(1, 30) if math.comb(q + tdim, tdim) == nodes.shape[1])
+    variant = int(basix.LagrangeVariant.gll_warped)
+    curved = fem.interpolate_geometry(msh, fem.coordinate_element(msh.topology.cell_type, degree, variant))
+    numbers = curved.geometry.dofmaps[0][: len(nodes)]
+    curved.geometry.x[numbers[:, tdim + 1 :], : nodes.shape[2]] = nodes[:, tdim + 1 :]
+    return curved
+
+
+def cells_of(grid: Grid) -> Cells:
+    """The grid as arrays, with this rank's cells and vertices."""
+    vertex_map, local = grid.index_map(0), grid.entities(0)
+    points = np.zeros((vertex_map.size_local + vertex_map.num_ghosts, grid.gdim))
+    points[local] = grid.corners()
+    vertices = vertex_map.local_to_global(np.ascontiguousarray(local).ravel()).reshape(local.shape)
+    nodes = None
+    if grid.geometry_degree > 1:
+        nodes = grid.points(reference.lagrange(grid.tdim, grid.geometry_degree).points)
+    owned = points[: vertex_map.size_local]
+    return Cells(owned, vertices, grid.cell_labels, grid.facet_labels, nodes, grid.misfit)
+
+
+def chunks(count: int, width: int) -> list[slice]:
+    """Slices of `count` rows, each with few enough numbers to stay in cache. Never none."""
+    step = max(1, 2**17 // max(width, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]

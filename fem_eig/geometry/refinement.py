@@ -1,0 +1,219 @@
+"""Conforming refinement by splitting edges, with each child's place in its parent.
+
+DOLFINx's own `refine` cuts only at midpoints, aborts on curved cells and does not say where in
+the parent a child lies, which fitting interfaces, grading corners and exact transfers all need.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_eig.geometry import reference
+from fem_eig.geometry.domain import require_room_for_cells
+from fem_eig.geometry.grid import INTERIOR, Cells, Grid, Lineage, build_grid, cells_of
+from fem_eig.runtime.parallel import Array, anywhere, everyones, offset, sum_at, with_ghosts
+
+type Wrap = Callable[[Array], Array]
+"""Maps points on a periodic side to one image shared by their twins, and all others to NaN."""
+
+_IMBALANCE = 1.25
+
+
+def refine_uniformly(grid: Grid, times: int = 1) -> Grid:
+    """Halve every edge. Cells stay on their rank, and triangles stay similar."""
+    require_room_for_cells(grid.comm, grid.total_cells * 2.0 ** min(grid.tdim * times, 1000))
+    fine = grid
+    for _ in range(times):
+        fine = split(fine, np.ones(fine.entities(1).shape, bool))
+    return fine.forget_between(grid)
+
+
+def bisect(grid: Grid, cells: Array, all_edges: Array | None = None, wrap: Wrap | None = None) -> Grid:
+    """Bisect the longest edge of the flagged cells, and as many neighbours as keep cells in shape.
+
+    Args:
+        grid: What to refine.
+        cells: One flag per cell.
+        all_edges: Flags the cells to halve in every direction instead.
+        wrap: Makes periodic sides refine alike.
+    """
+    edges, edge_map = grid.entities(1), grid.index_map(1)
+    ranks = _edge_ranks(grid)
+    marked = cells[:, None] & (ranks == 0)
+    if all_edges is not None:
+        marked |= all_edges[:, None]
+    faces = _face_edges(grid.tdim)
+    longest = faces[np.arange(len(faces)), ranks[:, faces].argmin(axis=2)] if len(faces) else faces
+    while True:
+        marked = sum_at(edge_map, edges[marked])[edges] > 0
+        closed = marked.copy() if wrap is None else _with_twins(grid, marked, wrap)
+        if len(faces):
+            cell, face = np.nonzero(closed[:, faces].any(axis=2))
+            closed[cell, longest[cell, face]] = True
+        if not anywhere(grid.comm, closed != marked):
+            return split(grid, marked)
+        marked = closed
+
+
+def shrink_towards(grid: Grid, vertices: Array, fraction: float = 0.5, wrap: Wrap | None = None) -> Grid:
+    """Add one geometric layer around the vertices flagged in a (cell, vertex) array."""
+    if wrap is not None:
+        vertices = _flag_twins(grid, grid.corners(), vertices, wrap)
+    numbers = grid.entities(0)
+    ends = (sum_at(grid.index_map(0), numbers[vertices])[numbers] > 0)[:, reference.entities(grid.tdim, 1)]
+    fractions = np.where(ends.all(axis=2), 0.5, np.where(ends[..., 0], fraction, 1 - fraction))
+    return split(grid, ends.any(axis=2), fractions)
+
+
+def rebalance(grid: Grid) -> Grid:
+    """The same cells spread evenly again, if refinement has piled them up on some rank."""
+    comm = grid.comm
+    if not anywhere(comm, grid.num_cells > _IMBALANCE * grid.total_cells / comm.size + 8):
+        return grid
+    numbers = offset(comm, grid.num_cells) + np.arange(grid.num_cells)
+    corners = np.tile(reference.vertices(grid.tdim), (grid.num_cells, 1, 1))
+    return build_grid(comm, cells_of(grid), origin=Lineage(grid, numbers, corners))
+
+
+def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
+    """Cut the edges flagged in a (cell, local edge) array on which neighbours agree.
+
+    Each cell is bisected along its cut edges, longest first. A face's pieces then depend on that
+    face alone, so the result is conforming. `fractions` place the cuts, from each local edge's
+    first vertex; the default is the midpoint.
+    """
+    comm, tdim = grid.comm, grid.tdim
+    parents, slots, facets = _children(tdim, marked, _edge_ranks(grid))
+
+    # A cell's slots are its vertices, then one point on each edge.
+    ends = reference.vertices(tdim)[reference.entities(tdim, 1)]
+    along = np.full((1, len(ends)), 0.5) if fractions is None else fractions
+    on_edges = ends[:, 0] + along[..., None] * (ends[:, 1] - ends[:, 0])
+    at_vertices = np.broadcast_to(reference.vertices(tdim), (len(on_edges), tdim + 1, tdim))
+    X = np.concatenate([at_vertices, on_edges], axis=1)
+    corners = X[0][slots] if fractions is None else X[parents[:, None], slots]
+
+    vertex_map, edge_map = grid.index_map(0), grid.index_map(1)
+    vertices, edges = grid.entities(0), grid.entities(1)
+    is_cut = np.zeros(edge_map.size_local + edge_map.num_ghosts, bool)
+    is_cut[edges[marked]] = True
+    is_cut = is_cut[: edge_map.size_local]
+    old = vertex_map.size_local
+    first = offset(comm, old + is_cut.sum())
+    vertex_numbers = with_ghosts(vertex_map, first + np.arange(old))
+    edge_numbers = with_ghosts(edge_map, np.where(is_cut, first + old + is_cut.cumsum() - 1, -1))
+    numbers = np.concatenate([vertex_numbers[vertices], edge_numbers[edges]], axis=1)
+
+    points = np.empty((old + is_cut.sum(), grid.gdim))
+    cuts = grid.points(on_edges[0] if fractions is None else on_edges)
+    own = (numbers >= first) & (numbers < first + len(points))
+    points[numbers[own] - first] = np.concatenate([grid.corners(), cuts], axis=1)[own]
+
+    origin = Lineage(grid, offset(comm, grid.num_cells) + parents, corners)
+    nodes = None
+    if grid.geometry_degree > 1:
+        nodes = _child_nodes(grid, parents, origin)
+    labels = np.column_stack([grid.facet_labels, np.full(grid.num_cells, INTERIOR, np.int32)])
+    rows = parents[:, None]
+    cells = Cells(
+        points, numbers[rows, slots], grid.cell_labels[parents], labels[rows, facets], nodes, grid.misfit
+    )
+    return build_grid(comm, cells, partition=False, origin=origin)
+
+
+def _child_nodes(grid: Grid, parents: Array, origin: Lineage) -> Array:
+    """The parents' curved maps at the children's nodes; children of one shape share a table."""
+    X = reference.lagrange(grid.tdim, grid.geometry_degree).points
+    nodes = np.empty((len(parents), len(X), grid.gdim))
+    shapes, shape_of = np.unique(origin.corners, axis=0, return_inverse=True)
+    for number, corners in enumerate(shapes):
+        alike = np.flatnonzero(shape_of == number)
+        nodes[alike] = grid.points(reference.barycentric(X) @ corners, parents[alike])
+    return nodes
+
+
+def _edge_ranks(grid: Grid) -> Array:
+    """(cell, local edge): 0 for the longest edge, and so on.
+
+    Position breaks ties, so that the order is the same on any number of ranks and on periodic twins.
+    """
+    corners, ends = grid.corners(), reference.entities(grid.tdim, 1)
+    a, b = corners[:, ends[:, 0]], corners[:, ends[:, 1]]
+    mantissa, exponent = np.frexp(sum((a[..., i] - b[..., i]) ** 2 for i in range(grid.gdim)))
+    lengths = np.ldexp(mantissa.astype(np.float32).astype(float), exponent)
+    position = sum((a[..., i] + b[..., i]) * np.pi ** (-i / 3) for i in range(grid.gdim))
+    ranks = np.zeros(lengths.shape, np.int8)
+    for i in range(len(ends)):
+        for j in range(i):
+            j_first = (lengths[:, j] > lengths[:, i]) | (
+                (lengths[:, j] == lengths[:, i]) & (position[:, j] <= position[:, i])  # type: ignore[index]
+            )
+            ranks[:, i] += j_first
+            ranks[:, j] += ~j_first
+    return ranks
+
+
+@functools.cache
+def _face_edges(tdim: int) -> Array:
+    """The local edges of each triangle of a cell."""
+    faces = reference.entities(tdim, 2) if tdim > 1 else []
+    edges = reference.entities(tdim, 1)
+    return np.array([np.flatnonzero(np.isin(edges, face).all(axis=1)) for face in faces], int).reshape(-1, 3)
+
+
+def _with_twins(grid: Grid, marked: Array, wrap: Wrap) -> Array:
+    midpoints = grid.corners()[:, reference.entities(grid.tdim, 1)].mean(axis=2)
+    return _flag_twins(grid, midpoints, marked, wrap)
+
+
+def _flag_twins(grid: Grid, points: Array, flags: Array, wrap: Wrap) -> Array:
+    images = wrap(points)
+    on_side = ~np.isnan(images[..., 0])
+    flagged = everyones(grid.comm, images[on_side & flags])
+    flags = flags.copy()
+    if len(flagged):
+        reach = 1e-3 * np.broadcast_to(grid.volumes / grid.diameters ** (grid.tdim - 1), flags.T.shape).T
+        flags[on_side] |= KDTree(flagged).query(images[on_side])[0] < reach[on_side]
+    return flags
+
+
+def _children(tdim: int, marked: Array, ranks: Array) -> tuple[Array, Array, Array]:
+    """Each child's parent, its slots there, and the parent's facet under each of its own."""
+    count = marked.shape[1]
+    codes = np.where(marked, ranks, count) @ (count + 1) ** np.arange(count)
+    _, examples, pattern_of = np.unique(codes, return_index=True, return_inverse=True)
+    patterns = [
+        _pattern(tdim, tuple(edge for edge in np.argsort(ranks[cell]) if marked[cell, edge]))
+        for cell in examples
+    ]
+    table = np.concatenate([np.zeros((0, 2, tdim + 1), np.int8), *patterns])
+    sizes = np.array([len(pattern) for pattern in patterns], int)
+    counts = sizes[pattern_of]
+    parents = np.repeat(np.arange(len(marked)), counts)
+    rows = np.arange(len(parents)) + (sizes.cumsum()[pattern_of] - counts.cumsum())[parents]
+    return parents, table[rows, 0], table[rows, 1]
+
+
+@functools.cache
+def _pattern(tdim: int, cuts: tuple[int, ...]) -> Array:
+    edges = reference.entities(tdim, 1).tolist()
+    children = [list(range(tdim + 1))]
+    if tdim == 2 and len(cuts) == 3:
+        children = [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]
+        cuts = ()
+    for edge in cuts:
+        whole = [child for child in children if set(edges[edge]) <= set(child)]
+        children = [child for child in children if child not in whole]
+        for end in edges[edge]:
+            children += [[tdim + 1 + edge if slot == end else slot for slot in child] for child in whole]
+    supports = [{vertex} for vertex in range(tdim + 1)] + [set(edge) for edge in edges]
+    facets = reference.entities(tdim, tdim - 1).tolist()
+
+    def parent_facet(slots: list[int]) -> int:
+        support = set().union(*(supports[slot] for slot in slots))
+        return next((i for i, facet in enumerate(facets) if support <= set(facet)), tdim + 1)
+
+    under = [[parent_facet([child[vertex] for vertex in facet]) for facet in facets] for child in children]
+    return np.stack([children, under], axis=1).astype(np.int8)

@@ -1,0 +1,1 @@
+"""What every layer needs from the process: the FEniCSx stack, MPI, compilers, memory, progress."""

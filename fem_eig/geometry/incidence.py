@@ -1,0 +1,41 @@
+"""Edges and facets of cells that one rank holds as rows of vertex numbers."""
+
+import numpy as np
+
+from fem_eig.geometry import reference
+from fem_eig.runtime.parallel import Array
+
+
+def entities_of(vertices: Array, dim: int) -> Array:
+    """(cell, local entity, dim + 1): the vertices of each simplex's entities."""
+    return vertices[:, reference.entities(vertices.shape[1] - 1, dim)]
+
+
+def identify(rows: Array) -> Array:
+    """Number the vertex sets on the last axis from 0, equal sets alike."""
+    flat = np.sort(rows.reshape(-1, rows.shape[-1]), axis=1)
+    order = np.lexsort(flat.T)
+    ordered = flat[order]
+    numbers = np.zeros(len(flat), np.int64)
+    numbers[order[1:]] = (ordered[1:] != ordered[:-1]).any(axis=1).cumsum()
+    return numbers.reshape(rows.shape[:-1])
+
+
+def look_up(rows: Array, keys: Array, values: Array, default: int) -> Array:
+    """The value of the key with the same vertices as each row."""
+    numbers = identify(np.concatenate([keys, rows.reshape(-1, rows.shape[-1])]))
+    table = np.full(len(numbers), default)
+    table[numbers[: len(keys)]] = values
+    return table[numbers[len(keys) :]].reshape(rows.shape[:-1])
+
+
+def cells_per_facet(vertices: Array) -> Array:
+    """(cell, local facet): how many cells share it; 1 on the boundary."""
+    numbers = identify(entities_of(vertices, vertices.shape[1] - 2))
+    return np.bincount(numbers.ravel())[numbers]
+
+
+def without_unused(points: Array, vertices: Array) -> tuple[Array, Array]:
+    """The points that cells use, and the cells renumbered."""
+    used, renumbered = np.unique(vertices, return_inverse=True)
+    return points[used], renumbered.reshape(vertices.shape)

@@ -1,0 +1,139 @@
+"""Domains that we mesh ourselves: choosing the cell size and the degree of the curved cells."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_eig.geometry import reference
+from fem_eig.geometry.curving import (
+    MAX_GEOMETRY_DEGREE,
+    STRAIGHT,
+    Carriers,
+    Projection,
+    bend,
+    distortions,
+    misfits,
+)
+from fem_eig.geometry.domain import Domain, require_room_for_cells
+from fem_eig.geometry.grid import INTERIOR, Cells, Grid, build_grid, share_from_root
+from fem_eig.geometry.incidence import entities_of, look_up
+from fem_eig.runtime.parallel import Array, collective
+
+_CELL_VOLUMES = {1: 1.0, 2: 0.4, 3: 0.2}
+"""Of gmsh's typical cell at size 1."""
+
+_LEAST_JACOBIAN = 0.1
+_ATTEMPTS = 5
+_SHRINK = 0.75
+_MOST_GROWTH = 8
+"""How many times more cells a smaller misfit is worth."""
+
+
+@dataclass
+class Draft:
+    """Straight cells, and the curves and surfaces that they stand for, if any."""
+
+    cells: Cells
+    carriers: Carriers | None = None
+    project: Projection | None = None
+
+
+@dataclass
+class _Fit:
+    cells: Cells
+    folded: bool = False
+    """Whether a closer fit was given up because it folded a cell."""
+    too_coarse: bool = False
+    """Whether the misfit is above the target, and above rounding."""
+
+
+class MeshedDomain(Domain):
+    """A shape that rank 0 meshes on request."""
+
+    size: float | None = None
+    """The user's cell size."""
+    volume: float
+    """Roughly; relative to the cube on the bounding box's diameter."""
+
+    @abstractmethod
+    def draft(self, size: float, shrink: float) -> Draft:
+        """Cells of about this size, relative to the diameter, or smaller if need be; all times `shrink`."""
+
+    def _first_cells(self, size: float, misfit: float) -> Cells:
+        """Unfolded cells within the misfit, or as near to it as a reasonable mesh gets."""
+        fits = [_fit(self.draft(size, 1), misfit)]
+        while len(fits) < _ATTEMPTS and (fits[-1].folded or (fits[-1].too_coarse and self.size is None)):
+            draft = self.draft(size, _SHRINK ** len(fits))
+            if len(draft.cells.vertices) > _MOST_GROWTH * max(len(fits[0].cells.vertices), 100):
+                break
+            fits.append(_fit(draft, misfit))
+        least = min(fit.cells.misfit for fit in fits)
+        return next(
+            fit.cells for fit in fits if fit.cells.misfit <= (misfit if least <= misfit else 2 * least)
+        )
+
+    def grid(self, cell_count: int, misfit: float) -> Grid:
+        unit_cells = self.volume / _CELL_VOLUMES[self.tdim]
+        if self.size is None:
+            size = (unit_cells / max(cell_count, 1)) ** (1 / self.tdim)
+        else:
+            size = min(max(self.size / self.diameter, 1e-30), 1)
+        require_room_for_cells(self.comm, unit_cells / size**self.tdim)
+        with collective(self.comm):
+            cells = self._first_cells(size, misfit) if self.comm.rank == 0 else None
+        return build_grid(self.comm, share_from_root(self.comm, cells))
+
+
+def _fit(draft: Draft, target: float) -> _Fit:
+    """The cells at the lowest geometry degree that meets the target, or else at the best one."""
+    if draft.carriers is None or draft.project is None:
+        return _Fit(draft.cells)
+    cells, carriers = _separate_curved_facets(draft.cells, draft.carriers)
+    tdim, corners = max(carriers) + 1, cells.points[cells.vertices]
+    bent = np.flatnonzero((np.hstack(list(carriers.values())) != STRAIGHT).any(axis=1))
+    carriers = {dim: on[bent] for dim, on in carriers.items()}
+    rounding = 2e-15 * np.abs(corners).max() / np.ptp(corners[bent], axis=1).max(axis=1).min()
+    trials: list[tuple[float, int, Array]] = []
+    for degree in range(1, MAX_GEOMETRY_DEGREE + 1):
+        nodes = bend(corners[bent], 1, carriers, draft.project, degree)
+        misfit = float(misfits(nodes, degree, carriers, draft.project).max())
+        trials.append((misfit, degree, nodes))
+        # An apex or a spline's knots stall the convergence.
+        if misfit <= max(target, rounding) or (degree > 3 and misfit > trials[-4][0] / 2):
+            break
+    trials.sort(key=lambda trial: trial[:2])
+    misfit, degree, nodes = next(
+        trial
+        for trial in trials
+        if trial[1] == 1 or distortions(trial[2], trial[1], tdim).min() > _LEAST_JACOBIAN
+    )
+    cells = replace(cells, misfit=misfit)
+    if degree > 1:
+        cells.nodes = reference.barycentric(reference.lagrange(tdim, degree).points) @ corners
+        cells.nodes[bent] = nodes
+    return _Fit(cells, misfit > trials[0][0], misfit > max(target, 4 * rounding))
+
+
+def _separate_curved_facets(cells: Cells, carriers: Carriers) -> tuple[Cells, Carriers]:
+    """Split at its centre each cell with two curved facets: where they meet smoothly it would be flat."""
+    tdim = max(carriers) + 1
+    crowded = (carriers[tdim - 1] != STRAIGHT).sum(axis=1) > 1
+    if not crowded.any():
+        return cells, carriers
+    parents = cells.vertices[crowded]
+    centres = len(cells.points) + np.arange(len(parents))
+    children = np.where(np.eye(tdim + 1, dtype=bool), centres[:, None, None], parents[:, None])
+    vertices = np.concatenate([cells.vertices[~crowded], children.reshape(-1, tdim + 1)])
+
+    def inherited(values: Array, dim: int, default: int) -> Array:
+        keys = entities_of(cells.vertices, dim).reshape(-1, dim + 1)
+        return look_up(entities_of(vertices, dim), keys, values.ravel(), default)
+
+    separated = Cells(
+        np.concatenate([cells.points, cells.points[parents].mean(axis=1)]),
+        vertices,
+        np.concatenate([cells.cell_labels[~crowded], cells.cell_labels[crowded].repeat(tdim + 1)]),
+        inherited(cells.facet_labels, tdim - 1, INTERIOR),
+    )
+    return separated, {dim: inherited(on, dim, STRAIGHT) for dim, on in carriers.items()}

@@ -102,6 +102,19 @@ def fetch(comm: Comm, wanted: Array, *arrays: Array) -> list[Array]:
     return results
 
 
+def look_up(comm: Comm, wanted: Array, keys: Array, rows: Array) -> Array:
+    """The rows for some keys, or zero. Each rank holds rows for keys that ascend through the ranks."""
+    lasts = np.maximum.accumulate(comm.allgather(int(keys[-1]) if len(keys) else -1))
+    owners = np.searchsorted(lasts, wanted).clip(max=comm.size - 1)
+    order = np.argsort(owners, kind="stable")
+    asks = np.bincount(owners, minlength=comm.size)
+    answers = np.array(comm.alltoall(asks.tolist()))
+    asked = _exchange(comm, wanted[order].astype(np.int64), asks, answers)
+    found, held = np.zeros((len(asked), *rows.shape[1:])), np.isin(asked, keys)
+    found[held] = rows[np.searchsorted(keys, asked[held])]
+    return _exchange(comm, found, answers, asks)[np.argsort(order)]
+
+
 def _exchange(comm: Comm, rows: Array, sends: Array, receives: Array) -> Array:
     width = int(np.prod(rows.shape[1:]))
     received = np.empty((receives.sum(), *rows.shape[1:]), rows.dtype)

@@ -1,0 +1,2 @@
+def adaptive(problem, count=6):
+    raise NotImplementedError("being written")

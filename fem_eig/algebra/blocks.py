@@ -1,0 +1,76 @@
+"""Blocks of vectors: column-major NumPy arrays holding this rank's rows."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.runtime.parallel import Array, Comm, total
+
+
+def empty(rows: int, columns: int) -> Array:
+    """An uninitialised block."""
+    return np.empty((rows, columns), order="F")
+
+
+def random(comm: Comm, rows: int, columns: int) -> Array:
+    """A block of seeded noise."""
+    return np.random.default_rng([comm.rank, columns]).standard_normal((columns, rows)).T
+
+
+def take_rows(X: Array, rows: Array) -> Array:
+    """Some rows, as a block."""
+    return X.T.take(rows, axis=1).T
+
+
+@contextmanager
+def as_dense(X: Array, rows: int, comm: PETSc.Comm) -> Iterator[Mat]:
+    """A PETSc view of a block that has `rows` rows in all."""
+    matrix = PETSc.Mat().createDense(((len(X), rows), (None, X.shape[1])), array=X, comm=comm)
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()
+
+
+def by_columns(apply: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: Mat, X: Array, Y: Array) -> None:
+    """Fill Y by calling `apply(x, y)` on each column, with vectors laid out as the matrix's."""
+    x, y = matrix.createVecs()
+    for column in range(X.shape[1]):
+        x.array[:] = X[:, column]
+        apply(x, y)
+        Y[:, column] = y.array_r
+    x.destroy()
+    y.destroy()
+
+
+def product(matrix: Mat, X: Array, out: Array | None = None) -> Array:
+    """matrix @ X."""
+    (local_rows, rows), (_, columns) = matrix.getSizes()
+    Y = empty(local_rows, X.shape[1]) if out is None else out
+    if X.shape[1] and all(
+        np.diff(r).all() for r in (matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn())
+    ):
+        with as_dense(np.asfortranarray(X), columns, matrix.comm) as x, as_dense(Y, rows, matrix.comm) as y:
+            matrix.matMult(x, y)
+    else:
+        # PETSc's block product crashes when a rank holds no rows or no columns.
+        by_columns(matrix.mult, matrix, X, Y)
+    return Y
+
+
+def gram(comm: Comm, X: Array, Y: Array) -> Array:
+    """X^T Y."""
+    return total(comm, X.T @ Y)
+
+
+def dots(comm: Comm, X: Array, Y: Array) -> Array:
+    """The diagonal of X^T Y."""
+    return total(comm, np.einsum("ij,ij->j", X, Y))
+
+
+def combine(X: Array, coefficients: Array) -> Array:
+    """X @ coefficients, as a block."""
+    return (coefficients.T @ X.T).T

@@ -1,0 +1,175 @@
+"""SLEPc's eigensolvers, configured for these problems, with what they return checked."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.counting import count_below, definite_shift, none_missing
+from fem_eig.algebra.ritz import polished, rounding_errors
+from fem_eig.algebra.solvers import PREFIX, Solver, SolverError, scaled, unit_of
+from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.progress import report
+
+_DENSE_SIZE = 120
+_RESTARTS = 6
+
+
+class _Preconditioner:
+    """Lends a Solver, with its factorisation or multigrid hierarchy, to SLEPc as a PC."""
+
+    def __init__(self, solver: Solver, factor: float) -> None:
+        self._solver, self._factor = solver, factor
+
+    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._factor * self._solver(x.array_r[:, None].copy())[:, 0]
+
+    def matApply(self, _: Any, X: Mat, Y: Mat) -> None:
+        Y.getDenseArray()[:] = self._factor * self._solver(X.getDenseArray(readonly=True).copy(order="F"))
+
+
+def finite_eigenvalues(pencil: Pencil) -> int:
+    """How many eigenvalues there are: fewer than unknowns if the mass lives on the boundary."""
+    diagonal = pencil.diagonals[1]
+    is_singular = pencil.comm.allreduce(bool((diagonal == 0).any()))
+    if not is_singular:
+        return pencil.size
+    return pencil.comm.allreduce(int((diagonal > 1e-22 * unit_of(pencil.B)).sum()))
+
+
+def _new_eps(A: Mat, B: Mat, name: str, solver: Solver | None, factor: float) -> SLEPc.EPS:
+    eps = SLEPc.EPS().create(A.comm)
+    eps.setOptionsPrefix(f"{PREFIX}{name}_")
+    eps.setOperators(A, B)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    if solver is not None:
+        ksp = eps.getST().getKSP()
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(_Preconditioner(solver, factor))
+    return eps
+
+
+def _eigenvectors(eps: SLEPc.EPS, most: int) -> Array:
+    eps.setFromOptions()
+    try:
+        eps.solve()
+        vector = eps.getOperators()[0].createVecRight()
+        X = blocks.empty(vector.getLocalSize(), min(eps.getConverged(), most))
+        for column in range(X.shape[1]):
+            eps.getEigenvector(column, vector)
+            X[:, column] = vector.array_r
+    except PETSc.Error as error:
+        raise SolverError(f"SLEPc failed: {error}") from error
+    finally:
+        eps.destroy()
+    return X
+
+
+def _normalised(pencil: Pencil, X: Array) -> tuple[Array, Array]:
+    return polished(pencil, X / np.sqrt(blocks.dots(pencil.comm, X, blocks.product(pencil.B, X))))
+
+
+def _shift_invert(
+    pencil: Pencil,
+    shift: float,
+    solver: Solver,
+    count: int,
+    known: Array,
+    name: str,
+    target: float | None = None,
+) -> Array:
+    """Krylov-Schur for B x = mu (A - shift B) x: the eigenvectors lowest or nearest to a target.
+
+    `solver` factorises A - shift B, or A - target B if there is a target. `known` is deflated.
+    """
+    K = pencil.shifted(shift)
+    # Scaled so that SLEPc's absolute thresholds mean the same in any units.
+    unit_k, unit_b = (total(pencil.comm, M.getDiagonal().array.sum()) / pencil.size for M in (K, pencil.B))
+    dense = pencil.size <= max(_DENSE_SIZE, 2 * (count + known.shape[1]) + 20)
+    factor = unit_k if target is None else -unit_b * (target - shift)
+    eps = _new_eps(
+        scaled(pencil.B, 1 / unit_b), scaled(K, 1 / unit_k), name, None if dense else solver, factor
+    )
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    if target is not None:
+        eps.setTarget(unit_k / unit_b / (target - shift))
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    if dense:
+        eps.setType(SLEPc.EPS.Type.LAPACK)
+        return _eigenvectors(eps, min(count + known.shape[1], finite_eigenvalues(pencil)))
+    if target is not None:
+        eps.getST().setType(SLEPc.ST.Type.SINVERT)
+    eps.setPurify(False)
+    eps.setDimensions(count, min(max(2 * count, count + 20), pencil.size - known.shape[1] - 1))
+    eps.setTolerances(1e-9, 300)
+    if known.shape[1]:
+        eps.setDeflationSpace(
+            [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=K.comm) for x in known.T]
+        )
+    return np.hstack([known, _eigenvectors(eps, count)])
+
+
+def _margins(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
+    return 1e-12 * (values - shift) + 10 * rounding_errors(pencil, values, X)
+
+
+def lowest_by_factorising(
+    pencil: Pencil, count: int, guess: float, step: float, name: str
+) -> tuple[Array, Array, float]:
+    """The lowest eigenpairs, confirmed to be all, and a shift below them searched from `guess` down."""
+    shift, solver = definite_shift(pencil, guess, step)
+    X = blocks.empty(pencil.local_size, 0)
+    for _ in range(_RESTARTS):
+        report(f"SLEPc, {pencil.size} unknowns")
+        # Lanczos can miss copies of a multiple eigenvalue; deflating the rest brings them out.
+        wanted = min(count, finite_eigenvalues(pencil) - X.shape[1])
+        values, X = _normalised(pencil, _shift_invert(pencil, shift, solver, wanted, X, name))
+        values, X = values[:count], X[:, :count]
+        if len(values) == count and none_missing(pencil, values, _margins(pencil, values, X, shift)):
+            return values, X, shift
+    raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
+
+
+def window_by_factorising(
+    pencil: Pencil, centre: float, count: int, shift: float, name: str
+) -> tuple[Array, Array, int]:
+    """About `count` consecutive eigenpairs around a value, confirmed, and how many lie below them."""
+    target = centre + 1e-5 * np.pi * (centre - shift)  # Users often aim exactly at an eigenvalue.
+    solver = Solver(pencil.shifted(target), "factor", name)
+    X = blocks.empty(pencil.local_size, 0)
+    for _ in range(_RESTARTS):
+        report(f"SLEPc, {pencil.size} unknowns")
+        wanted = min(count, finite_eigenvalues(pencil) - X.shape[1])
+        values, X = _normalised(pencil, _shift_invert(pencil, shift, solver, wanted, X, name, target))
+        if len(values) >= min(count, finite_eigenvalues(pencil)):
+            margins = _margins(pencil, values, X, shift)
+            below = count_below(pencil, values[0] - margins[0])
+            if count_below(pencil, values[-1] + margins[-1]) - below == len(values):
+                return values, X, below
+        count = max(4, count // 3)
+    raise SolverError(f"SLEPc did not find every eigenvalue near {centre:g}.")
+
+
+def lowest_by_lobpcg(
+    pencil: Pencil, count: int, shift: float, cycle: Solver, tol: float, name: str
+) -> tuple[Array, Array]:
+    """The lowest eigenpairs to a relative residual, by LOBPCG. `cycle` is for A - shift B."""
+    K = pencil.shifted(shift)
+    unit_k, unit_b = (total(pencil.comm, M.getDiagonal().array.sum()) / pencil.size for M in (K, pencil.B))
+    eps = _new_eps(scaled(K, 1 / unit_k), scaled(pencil.B, 1 / unit_b), name, cycle, unit_k)
+    eps.setType(SLEPc.EPS.Type.LOBPCG)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setDimensions(count)
+    eps.setTolerances(tol, 500)
+    X = _eigenvectors(eps, count)
+    if X.shape[1] < count:
+        raise SolverError(f"LOBPCG found {X.shape[1]} of {count} eigenvalues.")
+    values, X = _normalised(pencil, X)
+    if values[0] <= shift:
+        raise SolverError("LOBPCG found an eigenvalue below its shift.")
+    return values, X

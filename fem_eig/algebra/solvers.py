@@ -1,0 +1,206 @@
+"""PETSc's linear solvers, applied to blocks of vectors."""
+
+import functools
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fem_eig.algebra import blocks
+from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.matrices import Mat, from_rows, index_set, own_rows
+from fem_eig.runtime.parallel import Array, anywhere, collective, largest
+
+type Kind = Literal["factor", "incomplete", "cycle", "multigrid"]
+"""Cholesky; one incomplete Cholesky step on each rank; one GAMG cycle; CG with GAMG, to rounding."""
+
+PREFIX = "fem_eig_"
+
+_MUMPS_OUT_OF_MEMORY = (-13, -19)
+_MUMPS_TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
+
+
+class SolverError(RuntimeError):
+    """A solver broke down. Raised on every rank."""
+
+
+def factor_cost(size: float, entries: float, tdim: int) -> tuple[float, float]:
+    """About the seconds and bytes that factorising takes, fitted to MUMPS on one core."""
+    if tdim < 3:
+        return 5e-6 * size + 1e-7 * entries, 1500 * size + 40 * entries
+    return 1e-9 * size**2 + 1e-7 * entries, 170 * size ** (4 / 3) + 40 * entries
+
+
+def pencil_factor_cost(pencil: Pencil) -> tuple[float, float]:
+    """`factor_cost` of a pencil's matrices."""
+    return factor_cost(pencil.size, pencil.A.getInfo()["nz_used"], pencil.tdim)
+
+
+def unit_of(matrix: Mat) -> float:
+    """The largest diagonal entry's size."""
+    unit = largest(matrix.comm.tompi4py(), np.abs(matrix.getDiagonal().array))
+    return unit if unit > 0 else 1.0
+
+
+def scaled(matrix: Mat, factor: float) -> Mat:
+    """A scaled copy."""
+    copy = matrix.copy()
+    copy.scale(factor)
+    return copy
+
+
+def configure(ksp: PETSc.KSP, kind: Kind) -> None:
+    """Set a KSP's defaults; the options database may still override them."""
+    ksp.setType("cg" if kind == "multigrid" else "preonly")
+    ksp.setTolerances(rtol=1e-11, atol=0, max_it=2000)
+    pc = ksp.getPC()
+    if kind == "factor":
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+    elif kind == "incomplete":
+        pc.setType("icc")
+        pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
+    else:
+        pc.setType("gamg")
+
+
+class Solver:
+    """A KSP for a symmetric matrix, with the options prefix fem_eig_NAME_.
+
+    Where no entry couples two ranks, as for subdomains that each lie on one, every rank has its
+    own KSP and solves without communication.
+    """
+
+    def __init__(self, matrix: Mat, kind: Kind, name: str) -> None:
+        self._comm, self._kind = matrix.comm.tompi4py(), kind
+        # PETSc's tests for small pivots and residuals are absolute.
+        self._unit = unit_of(matrix)
+        if 1e-4 < self._unit < 1e8:
+            self._unit = 1.0
+        else:
+            matrix = scaled(matrix, 1 / self._unit)
+        if self._comm.size > 1:
+            block = matrix.getDiagonalBlock()
+            coupled = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > block.getInfo()["nz_used"]
+            if kind == "incomplete" or not anywhere(self._comm, coupled):
+                matrix = block
+        self._size = matrix.getSize()[0]
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setOptionsPrefix(f"{PREFIX}{name}_")
+        with collective(self._comm):
+            configure(self.ksp, kind)
+            self.ksp.setFromOptions()
+            if self._size:
+                self._set_up()
+
+    def _set_up(self) -> None:
+        pc = self.ksp.getPC()
+        if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+            self.ksp.setUp()
+            return
+        for spare_percent in (40, 400):
+            pc.setFactorSetUpSolverType()
+            factor = pc.getFactorMatrix()
+            factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
+            factor.setMumpsIcntl(14, spare_percent)
+            self.ksp.setUp()
+            status = factor.getMumpsInfog(1)
+            if status not in _MUMPS_TOO_LITTLE_WORKSPACE:
+                break
+            matrix = self.ksp.getOperators()[0]
+            self.ksp.reset()
+            self.ksp.setOperators(matrix)
+        if status in _MUMPS_OUT_OF_MEMORY:
+            raise MemoryError("MUMPS ran out of memory.")
+        if status < 0:
+            raise SolverError(f"MUMPS failed with INFOG(1) = {status}.")
+
+    @functools.cached_property
+    def negative_eigenvalues(self) -> int:
+        """How many the matrix has, by Sylvester's law of inertia. For kind "factor"."""
+        count = self.ksp.getPC().getFactorMatrix().getMumpsInfog(12) if self._size else 0
+        return self._comm.allreduce(count, MPI.SUM if self.ksp.comm.size == 1 else MPI.MAX)
+
+    def __call__(self, R: Array, out: Array | None = None) -> Array:
+        """The solutions for a block of right-hand sides."""
+        R = np.asfortranarray(R)
+        E = blocks.empty(*R.shape) if out is None else out
+        ksp = self.ksp
+        if not self._size or not R.shape[1]:
+            return E
+        if ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu", "icc"):
+            with blocks.as_dense(R, self._size, ksp.comm) as r, blocks.as_dense(E, self._size, ksp.comm) as e:
+                ksp.matSolve(r, e)
+        else:
+            # One at a time: GAMG crashes on a distributed block.
+            blocks.by_columns(ksp.solve, ksp.getOperators()[0], R, E)
+        if self._unit != 1:
+            E /= self._unit
+        return E
+
+
+def exact_kind(matrix: Mat, tdim: int) -> Kind:
+    """The cheaper way to solve with a definite matrix to rounding."""
+    seconds, _ = factor_cost(matrix.getSize()[0], matrix.getInfo()["nz_used"], tdim)
+    return "factor" if tdim < 3 or seconds < 5 else "multigrid"
+
+
+class RegionSolver:
+    """Solves on the unknowns inside a region, with zero on and outside its boundary."""
+
+    def __init__(self, K: Mat, inside: Array, kind: Kind, name: str) -> None:
+        self.rows = np.flatnonzero(inside)
+        self._K, self._index_set = K, index_set(K, inside)
+        self._is_everything = not anywhere(K.comm.tompi4py(), ~inside)
+        part = K if self._is_everything else K.createSubMatrix(self._index_set, self._index_set)
+        self.solver = Solver(part, kind, name)
+
+    def __call__(self, R: Array, out: Array | None = None) -> Array:
+        """The corrections for a block of residuals."""
+        if self._is_everything:
+            return self.solver(R, out)
+        E = blocks.empty(*R.shape) if out is None else out
+        E[:] = 0
+        for column, solution in zip(E.T, self.solver(blocks.take_rows(R, self.rows)).T):
+            column[self.rows] = solution
+        return E
+
+    def update(self, R: Array, E: Array) -> None:
+        """Replace the corrections E inside the region, keeping their values on its boundary."""
+        remainder = blocks.take_rows(R, self.rows) - blocks.product(self._own_rows, E)
+        E[self.rows] += self.solver(remainder)
+
+    @functools.cached_property
+    def _own_rows(self) -> Mat:
+        return self._K.createSubMatrix(
+            self._index_set, index_set(self._K, np.ones(self._K.getLocalSize()[0], bool))
+        )
+
+
+class OverlappingSolver:
+    """Solves on each of some overlapping sets of unknowns, all at once and each on one rank."""
+
+    def __init__(self, K: Mat, unknowns: list[Array], kind: Kind, name: str) -> None:
+        comm = K.comm.tompi4py()
+        self.unknowns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
+        """The global unknown of each row of this rank's stacked local solutions."""
+        count = len(self.unknowns)
+        selection = sp.csr_array(
+            (np.ones(count), self.unknowns, np.arange(count + 1)), (count, K.getSize()[0])
+        )
+        self.restriction = from_rows(comm, selection, K.getLocalSize()[0])
+        sets = [
+            PETSc.IS().createGeneral(each.astype(PETSc.IntType), MPI.COMM_SELF)
+            for each in unknowns or [self.unknowns]
+        ]
+        stacked = sp.block_diag([own_rows(part) for part in K.createSubMatrices(sets)], format="csr")
+        with collective(comm):
+            self.solver = Solver(from_rows(MPI.COMM_SELF, sp.csr_array(stacked), count), kind, name)
+
+    def __call__(self, R: Array) -> Array:
+        """The local solutions, stacked."""
+        return self.solver(blocks.product(self.restriction, R))

@@ -1,0 +1,35 @@
+"""Passing sparse matrices between SciPy, which holds a rank's rows, and PETSc."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from fem_eig.runtime.parallel import Array, Comm
+
+type Mat = PETSc.Mat
+
+
+def from_rows(comm: Comm, rows: sp.csr_array, local_columns: int) -> Mat:
+    """The distributed matrix of each rank's rows, whose columns are numbered globally."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(float))
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm)
+
+
+def own_rows(matrix: Mat) -> sp.csr_array:
+    """A copy of this rank's rows."""
+    indptr, indices, values = matrix.getValuesCSR()
+    return sp.csr_array((values, indices, indptr), shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def ragged_rows(columns: Array, values: Array, width: int) -> sp.csr_array:
+    """Rows given as equal-shaped arrays, less the entries with a negative column or no value."""
+    keep = (columns >= 0) & (np.abs(values) > 1e-14)
+    indptr = np.concatenate([[0], np.count_nonzero(keep, axis=1).cumsum()])
+    return sp.csr_array((values[keep], columns[keep], indptr), shape=(len(columns), width))
+
+
+def index_set(matrix: Mat, mask: Array) -> PETSc.IS:
+    """The rows flagged among this rank's own."""
+    rows = matrix.getOwnershipRange()[0] + np.flatnonzero(mask)
+    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrix.comm)

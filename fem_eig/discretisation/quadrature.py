@@ -1,0 +1,60 @@
+"""Preparing a form for the compiler: a bounded quadrature degree, and numbers as constants."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from fem_eig.geometry.grid import Grid
+from fem_eig.problem.trees import Expr, is_polynomial, nodes, substitute
+
+_SURPLUS = {0: 0, 1: 8, 2: 4, 3: 2}
+"""By the dimension integrated over, how far the degree may exceed that of u v."""
+
+
+def highest_degree(dim: int, degree: int) -> int:
+    """The quadrature degree for coefficients that are not low polynomials, and for curved cells."""
+    return 2 * degree + _SURPLUS[dim]
+
+
+def is_exact(coefficients: list[Expr], grid: Grid) -> bool:
+    """Whether cell integrals with these coefficients have no quadrature error."""
+    return grid.geometry_degree == 1 and all(
+        is_polynomial(c) and estimate_total_polynomial_degree(c) <= _SURPLUS[grid.tdim] for c in coefficients
+    )
+
+
+def prepared(form: ufl.Form, grid: Grid, degree: int, exact: bool) -> ufl.Form:
+    """The form as it is compiled; `exact` says that UFL's estimate of the cell degree is enough.
+
+    Numbers move into one Constant, so that a sweep over a parameter compiles only once.
+    """
+    literals = [
+        n for i in form.integrals() for n in nodes(i.integrand()) if isinstance(n, classes.ScalarValue)
+    ]
+    constant = fem.Constant(grid.msh, np.zeros(max(len(literals), 1)))
+    places: dict[Expr, int] = {}
+
+    def rule(node: Expr, descend: Any) -> Expr | None:
+        if isinstance(node, classes.Power):
+            return descend(node.ufl_operands[0]) ** node.ufl_operands[1]
+        if isinstance(node, classes.BesselFunction):
+            return type(node)(node.ufl_operands[0], descend(node.ufl_operands[1]))
+        if isinstance(node, classes.ScalarValue):
+            place = places.setdefault(node, len(places))
+            constant.value[place] = float(node)
+            return constant[place]
+        return None
+
+    integrals = []
+    for integral in form.integrals():
+        in_cells = integral.integral_type() == "cell"
+        rule_degree = highest_degree(grid.tdim - (not in_cells), degree)
+        if exact and in_cells:
+            rule_degree = estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))
+        metadata = {"quadrature_degree": rule_degree, **integral.metadata()}
+        integrals.append(integral.reconstruct(substitute(integral.integrand(), rule), metadata=metadata))
+    return ufl.Form(integrals)

@@ -1,0 +1,152 @@
+"""A finite element space, less the unknowns that boundary conditions remove."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy.spatial import KDTree
+
+from fem_eig.discretisation.assembly import Pencil, assemble
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import ALL, Grid
+from fem_eig.problem.operator import Operator
+from fem_eig.runtime.memory import require_memory
+from fem_eig.runtime.parallel import Array, Comm, collective, everyones, fetch, offset, sum_at, with_ghosts
+from fem_eig.runtime.progress import phase
+
+
+def estimated_size(grid: Grid, degree: int, refinements: int = 0) -> tuple[float, float]:
+    """About how many unknowns, and how many entries in each matrix, a Lagrange space would have."""
+    tdim = grid.tdim
+    cells = grid.total_cells * 2.0 ** min(tdim * refinements, 900)
+    per_cell, per_facet = math.comb(degree + tdim, tdim), math.comb(degree + tdim - 1, tdim - 1)
+    entries = max(per_cell**2 - (tdim + 1) / 2 * per_facet**2, per_cell**2 / 6)
+    return cells * degree**tdim / math.factorial(tdim), cells * entries
+
+
+def bytes_needed(grid: Grid, degree: int, modes: int, refinements: int = 0) -> float:
+    """About the memory of a solve that factorises nothing."""
+    unknowns, entries = estimated_size(grid, degree, refinements)
+    return 50 * entries + unknowns * (300 + 90 * min(modes, unknowns)) + 200 * min(modes, unknowns) ** 2
+
+
+def require_room(grid: Grid, degree: int, modes: int, refinements: int = 0) -> None:
+    """Refuse a solve that would not fit in memory."""
+    unknowns, _ = estimated_size(grid, degree, refinements)
+    require_memory(
+        grid.comm,
+        bytes_needed(grid, degree, modes, refinements),
+        f"Finding {modes} modes with {unknowns:.3g} unknowns",
+        "Ask for fewer cells or refinements, or a lower degree or count.",
+    )
+
+
+class Space:
+    """Lagrange elements of a degree. Dirichlet dofs are removed, and periodic twins are one unknown.
+
+    A block of vectors is a column-major array with one row for each of this rank's unknowns.
+    """
+
+    def __init__(self, operator: Operator, degree: int) -> None:
+        self.operator, self.degree = operator, degree
+        self.grid: Grid = operator.grid
+        self.comm: Comm = self.grid.comm
+        with phase("mesh"):
+            self.V = fem.functionspace(self.grid.msh, self._ufl_element())
+            self.cell_dofs: Array = self.V.dofmap.list[: self.grid.num_cells]
+            self._number()
+
+    def _ufl_element(self) -> Any:
+        cell, variant = reference.CELL_TYPES[self.grid.tdim], basix.LagrangeVariant.gll_warped
+        return basix.ufl.element("Lagrange", cell, self.degree, variant)
+
+    @property
+    def element(self) -> Any:
+        """The Basix element."""
+        return self.V.ufl_element().basix_element
+
+    @property
+    def dofs(self) -> int:
+        """The dimension of the space with its boundary dofs, as papers count it."""
+        return self.V.dofmap.index_map.size_global
+
+    def _dofs_on(self, facets: Array) -> Array:
+        """Flags the owned dofs that lie on facets flagged by (cell, local facet)."""
+        index_map = self.V.dofmap.index_map
+        cell, facet = np.nonzero(facets)
+        closures = np.array(self.element.entity_closure_dofs[self.grid.tdim - 1])
+        return sum_at(index_map, self.cell_dofs[cell[:, None], closures[facet]])[: index_map.size_local] > 0
+
+    def _number(self) -> None:
+        boundary, grid = self.operator.boundary, self.grid
+        free = ~self._dofs_on(boundary.facets(grid, "dirichlet"))
+        own = free.copy()
+        if boundary.periodic_axes:
+            upper_sides = np.isin(grid.facet_labels, [2 * axis + 2 for axis in boundary.periodic_axes])
+            own &= ~self._dofs_on(upper_sides)
+        self.own_dofs: Array = np.flatnonzero(own)
+        """The dof of each of this rank's unknowns."""
+        self.local_size = len(self.own_dofs)
+        self.first = offset(self.comm, self.local_size)
+        self.size: int = self.comm.allreduce(self.local_size)
+        numbers = np.full(len(own), -1, PETSc.IntType)
+        numbers[own] = self.first + np.arange(self.local_size)
+        if boundary.periodic_axes:
+            on_sides = self._dofs_on(boundary.facets(grid, "periodic"))
+            images = boundary.wrap(self.V.tabulate_dof_coordinates()[: len(own), : grid.gdim])
+            places, twins = (everyones(self.comm, array[own & on_sides]) for array in (images, numbers))
+            with collective(self.comm):
+                if (free & ~own).any():
+                    distances, nearest = KDTree(places).query(images[free & ~own])
+                    if distances.max() > 1e-11 * np.abs(self.operator.problem.domain.bounds).max():
+                        raise RuntimeError("The periodic sides are not meshed alike.")
+                    numbers[free & ~own] = twins[nearest]
+        self.numbering: Array = with_ghosts(self.V.dofmap.index_map, numbers)
+        """Each local dof's global unknown, or -1."""
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        """The two matrices. Collective the first time."""
+        return assemble(self.operator, self.V, self.numbering, self.local_size)
+
+    @cached_property
+    def homes(self) -> tuple[Array, Array]:
+        """For each of this rank's unknowns, a cell that holds it and its place in that cell."""
+        places = np.empty(len(self.numbering), np.int64)
+        places[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size)
+        return np.divmod(places[self.own_dofs], self.cell_dofs.shape[1])
+
+    def sum_over_cells(self, values: Array) -> Array:
+        """For each of this rank's unknowns, the sum of a per-cell value over the cells that hold it."""
+        sums = np.bincount(
+            self.cell_dofs.ravel(), np.repeat(values, self.cell_dofs.shape[1]), len(self.numbering)
+        )
+        vector = PETSc.Vec().createMPI((self.local_size, self.size), comm=self.comm)
+        free = self.numbering >= 0
+        vector.setValues(self.numbering[free], sums[free], PETSc.InsertMode.ADD)
+        vector.assemble()
+        return vector.array.copy()
+
+    def dof_values(self, X: Array) -> Array:
+        """(local dof, vector): a block with the boundary values and ghosts filled in. Collective."""
+        values = np.zeros((len(self.numbering), X.shape[1]), order="F")
+        values[self.own_dofs] = X
+        others = self.numbering >= 0
+        others[self.own_dofs] = False
+        (values[others],) = fetch(self.comm, self.numbering[others], X)
+        return values
+
+    def cell_values(self, dof_values: Array, cells: Array | slice = ALL) -> Array:
+        """(cell, basis function, vector), from `dof_values`."""
+        return dof_values[self.cell_dofs[cells]]
+
+    def functions(self, X: Array) -> list[Any]:
+        """A block as DOLFINx Functions. Collective."""
+        functions = [fem.Function(self.V) for _ in range(X.shape[1])]
+        for function, values in zip(functions, self.dof_values(X).T):
+            function.x.array[:] = values
+        return functions

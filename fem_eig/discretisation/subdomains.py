@@ -1,0 +1,177 @@
+"""Subdomains: submeshes given as sets of cells, and the unknowns inside them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import graph
+from mpi4py import MPI
+
+from fem_eig.discretisation.matrices import from_rows, own_rows, ragged_rows
+from fem_eig.discretisation.space import Space
+from fem_eig.errors import InputError, brief
+from fem_eig.geometry.grid import Grid, Lineage
+from fem_eig.problem.coefficients import coordinate_names
+from fem_eig.problem.expressions import Expression
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.sampling import evaluate
+from fem_eig.runtime.parallel import Array, anywhere, collective, fetch, max_at, offset, sum_at
+from fem_eig.runtime.progress import phase
+
+type Region = str | Callable[[Array], Array]
+"""A condition such as "x < 2", a region's name, or a marker taking x[3, n] as in DOLFINx."""
+
+
+def cells_in(operator: Operator, region: Region) -> Array:
+    """Flags the cells whose centroids lie in a region."""
+    grid, domain = operator.grid, operator.problem.domain
+    centroids = grid.corners().mean(axis=1)
+    with collective(grid.comm):
+        if isinstance(region, str) and region in domain.regions:
+            flags = np.isin(grid.cell_labels, list(domain.regions[region]))
+        elif isinstance(region, str):
+            condition = Expression("a subdomain", region, coordinate_names(domain))
+            flags = evaluate(ufl.as_ufl(condition(ufl.SpatialCoordinate(grid.msh))), centroids) != 0
+        elif callable(region):
+            flags = np.asarray(region(np.pad(centroids, [(0, 0), (0, 3 - grid.gdim)]).T), bool)
+        else:
+            raise InputError(
+                f'A subdomain is a condition such as "x < 2", or a function, not {brief(region)}.'
+            )
+        if flags.shape != (grid.num_cells,):
+            raise InputError("A subdomain's function must return one flag for each point.")
+    if not anywhere(grid.comm, flags):
+        raise InputError(
+            f"The subdomain {brief(region)} holds no cell's centre. Enlarge it, or refine the mesh."
+        )
+    return flags
+
+
+@dataclass
+class Partition:
+    """Disjoint subdomains that cover a grid, and the strip that covers their interfaces."""
+
+    grid: Grid
+    labels: Array
+    """Each cell's subdomain."""
+    count: int
+    strip: Array
+    """Flags the cells of the strip."""
+
+    def on(self, grid: Grid) -> "Partition":
+        """The same regions of space on a refinement of the grid."""
+        if grid is self.grid:
+            return self
+        lineage: Lineage | None = grid.descent_from(self.grid.msh)
+        assert lineage is not None, "the grids must be nested"
+        labels, strip = fetch(grid.comm, lineage.cells, self.labels, self.strip)
+        return Partition(grid, labels, self.count, strip)
+
+    def interior(self, space: Space) -> Array:
+        """Flags the unknowns whose basis functions lie within one subdomain."""
+        if self.count == 1:
+            return np.ones(space.local_size, bool)
+        cells, first, second = (
+            space.sum_over_cells(self.labels.astype(float) ** power) for power in range(3)
+        )
+        return cells * second == first**2
+
+
+def inside(space: Space, cells: Array) -> Array:
+    """Flags the unknowns whose basis functions lie within the flagged cells."""
+    return space.sum_over_cells(~cells) == 0
+
+
+@phase("subdomains")
+def partition(operator: Operator, subdomains: int | Sequence[Region] | None, layers: int = 1) -> Partition:
+    """Subdomains by number (default: one per rank) or by region, with `layers` of strip on each side."""
+    grid = operator.grid
+    if subdomains is None or isinstance(subdomains, int):
+        count = min(subdomains or grid.comm.size, max(grid.total_cells, grid.comm.size))
+        labels = _graph_labels(grid, count)
+    else:
+        count, flags = len(subdomains), np.array([cells_in(operator, region) for region in subdomains])
+        if anywhere(grid.comm, flags.sum(axis=0) != 1):
+            raise InputError(
+                "The subdomains must cover the domain without overlap: each cell's centre in just one."
+            )
+        labels = flags.argmax(axis=0)
+    strip = np.zeros(grid.num_cells, bool)
+    if count > 1:
+        vertices, vertex_map = grid.entities(0), grid.index_map(0)
+        shared = max_at(vertex_map, vertices, labels[:, None]) != -max_at(
+            vertex_map, vertices, -labels[:, None]
+        )
+        strip = shared[vertices].any(axis=1)
+        if operator.boundary.periodic_axes:
+            strip |= ~np.isnan(operator.boundary.wrap(grid.corners())).all(axis=(1, 2))
+        for _ in range(layers - 1):
+            strip = (sum_at(vertex_map, vertices[strip]) > 0)[vertices].any(axis=1)
+    return Partition(grid, labels, count, strip)
+
+
+def _graph_labels(grid: Grid, count: int) -> Array:
+    """Ranks join up into fewer subdomains, or each splits its own cells into its share of more."""
+    comm, cells = grid.comm, grid.num_cells
+    first, last = comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size
+    parts = last - first
+    if parts <= 1 or cells < 2 * parts:
+        return first + np.arange(cells) * max(parts, 1) // max(cells, 1)
+    vertices = grid.entities(0)
+    incidence = ragged_rows(vertices, np.ones(vertices.shape), vertices.max() + 1)
+    shared = (incidence @ incidence.T).tocoo()
+    across_facet = shared.data == grid.tdim
+    dual = sp.csr_array(
+        (shared.data[across_facet], (shared.row[across_facet], shared.col[across_facet])), shared.shape
+    )
+    adjacency = graph.adjacencylist(dual.indices.astype(np.int64), dual.indptr.astype(np.int32))
+    return first + np.array(graph.partitioner()(MPI.COMM_SELF, parts, adjacency._cpp_object, False).array)
+
+
+class Cover:
+    """Subdomains that may overlap, as a sparse table with a row for each cell."""
+
+    def __init__(self, grid: Grid, table: sp.csr_array) -> None:
+        self.grid, self.table, self.count = grid, table, table.shape[1]
+        comm = grid.comm
+        self._own_count = -(-(comm.rank + 1) * self.count // comm.size) + (
+            -comm.rank * self.count // comm.size
+        )
+
+    @classmethod
+    def of(cls, parts: Partition) -> "Cover":
+        """The subdomains of a partition, not yet enlarged."""
+        labels = parts.labels[:, None]
+        return cls(parts.grid, ragged_rows(labels, np.ones(labels.shape), parts.count))
+
+    def _matrix(self) -> Any:
+        return from_rows(self.grid.comm, self.table, self._own_count)
+
+    def enlarged(self, layers: int) -> "Cover":
+        """With this many layers of cells added to every subdomain."""
+        grid, vertex_map = self.grid, self.grid.index_map(0)
+        local = np.ascontiguousarray(grid.entities(0))
+        vertices = vertex_map.local_to_global(local.ravel()).reshape(local.shape)
+        rows = ragged_rows(vertices, np.ones(vertices.shape), vertex_map.size_global)
+        incidence, cover = from_rows(grid.comm, rows, vertex_map.size_local), self
+        for _ in range(layers):
+            table = own_rows(incidence.matMult(incidence.transposeMatMult(cover._matrix())))
+            table.data[:] = 1
+            cover = Cover(grid, table)
+        return cover
+
+    def unknowns(self, space: Space) -> tuple[int, list[Array]]:
+        """The first subdomain that this rank solves, and the global unknowns inside each of its own."""
+        columns = space.numbering[space.cell_dofs]
+        incidence = from_rows(
+            space.comm, ragged_rows(columns, np.ones(columns.shape), space.size), space.local_size
+        )
+        counts = own_rows(incidence.transposeMatMult(self._matrix()))
+        everywhere = space.sum_over_cells(np.ones(self.grid.num_cells))
+        counts.data = (counts.data == np.repeat(everywhere, np.diff(counts.indptr))).astype(float)
+        counts.eliminate_zeros()
+        rows = own_rows(from_rows(space.comm, counts, self._own_count).transpose())
+        return offset(space.comm, self._own_count), np.split(rows.indices, rows.indptr[1:])[:-1]

@@ -1,0 +1,44 @@
+"""Making sure that no eigenvalue was missed because the coarse space could not see it."""
+
+import numpy as np
+
+from fem_eig.algebra.counting import none_missing
+from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.methods.modes import Modes
+from fem_eig.runtime.parallel import Array, largest
+
+_RADIANS_PER_DEGREE = 2.0
+"""A cell resolves a wave that turns through at most this, for each polynomial degree."""
+
+
+def resolves(modes: Modes, value: float) -> bool:
+    """Whether the space can hold, roughly, any mode up to this eigenvalue, wherever it lives."""
+    space, survey = modes.space, modes.space.operator.survey
+    if survey is None or not survey.floor_holds or space.operator.terms.steklov:  # type: ignore[union-attr]
+        return False
+    return (
+        largest(space.comm, survey.wavenumbers(value) * space.grid.diameters)
+        <= _RADIANS_PER_DEGREE * space.degree
+    )
+
+
+def clear_of_the_rest(coarse: Modes, fine: Modes, count: int) -> bool:
+    """Whether the coarse modes left out were too high to have fallen among the `count` wanted.
+
+    They are allowed twice the largest relative fall of the modes that were carried along.
+    """
+    carried, top = len(fine.values), fine.values[count - 1]
+    if carried > len(coarse.values) or not resolves(coarse, top):
+        return False
+    floor = min(coarse.space.operator.survey.floor, fine.values[0])  # type: ignore[union-attr]
+    heights = coarse.values[:carried] - floor
+    fall = np.max((coarse.values[:carried] - fine.values) / np.maximum(heights, 1e-3 * heights[-1]))
+    left_out = coarse.values[min(carried, len(coarse.values) - 1)]
+    return bool(left_out - 2 * fall * (left_out - floor) > top)
+
+
+def count_is_confirmed(modes: Modes, count: int, accuracy: Array) -> bool:
+    """Whether the first `count` values, each good to `accuracy`, are the space's lowest."""
+    pencil, values = modes.space.pencil, modes.values[:count]
+    rounding = 10 * rounding_errors(pencil, values, modes.vectors[:, :count]) + 1e-13 * (values - modes.shift)
+    return none_missing(pencil, values, accuracy[:count] + rounding)

@@ -1,0 +1,189 @@
+"""The local correction of Dai, Shen and Zhou (2008), and its repetition to convergence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, rounding_errors
+from fem_eig.algebra.solvers import Kind, RegionSolver, Solver, exact_kind, pencil_factor_cost
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.space import Space
+from fem_eig.discretisation.subdomains import Partition, inside
+from fem_eig.discretisation.transfer import prolongation
+from fem_eig.methods.modes import Modes
+from fem_eig.runtime.memory import available_bytes
+from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.progress import phase, report
+
+_MOST_SWEEPS = 400
+
+
+class Correction:
+    """Steps 2 and 3 of algorithm C for a block of residuals: the subdomains, then the strip.
+
+    A subdomain's matrix is the global matrix's rows and columns for the unknowns inside it, which
+    is what assembling on its submesh with zero boundary values gives.
+    """
+
+    def __init__(self, space: Space, K: Mat, parts: Partition, kind: Kind) -> None:
+        self._K = K
+        with phase("local set-up"):
+            self._local = RegionSolver(K, parts.interior(space), kind, "local")
+            self._strip = (
+                RegionSolver(K, inside(space, parts.strip), kind, "strip") if parts.count > 1 else None
+            )
+        self._coarse: tuple[Mat, Mat, Solver] | None = None
+
+    @phase("local set-up")
+    def add_coarse_solve(self, P: Mat, solver: Solver | None, tdim: int) -> None:
+        """Follow each correction by a solve in the range of P; by default with the Galerkin matrix."""
+        if solver is None:
+            galerkin = self._K.ptap(P)
+            solver = Solver(galerkin, "factor" if tdim < 3 or P.getSize()[1] < 5000 else "cycle", "coarse")
+        self._coarse = P, P.transpose(PETSc.Mat()), solver
+
+    def __call__(self, R: Array, out: Array | None = None) -> Array:
+        with phase("local solves"):
+            E = self._local(R, out)
+            if self._strip is not None:
+                self._strip.update(R, E)
+        if self._coarse is not None:
+            with phase("coarse solves"):
+                P, restriction, solver = self._coarse
+                work = blocks.product(self._K, E)
+                np.subtract(R, work, out=work)
+                E += blocks.product(P, solver(blocks.product(restriction, work)), out=work)
+        return E
+
+
+def good_shift(values: Array, safe: float) -> float:
+    """A shift below the values, about as far as they are spread, but not below a safe one."""
+    spread = max(values[-1] - values[0], 1e-3 * (values[0] - safe))
+    if safe <= 0 and 0.02 * spread < values[0] < 3 * spread:
+        return 0.0  # Saves a copy of the matrix.
+    return (
+        max(safe, values[0] - 0.5 * spread) if values[0] - safe > 0.01 * spread else values[0] - 0.02 * spread
+    )
+
+
+def can_factorise(space: Space) -> bool:
+    """Whether memory and patience allow a factorisation of the whole space."""
+    seconds, memory = pencil_factor_cost(space.pencil)
+    return seconds < 600 and (memory < 1e8 or 1.5 * memory < available_bytes(space.comm))
+
+
+def local_kind(space: Space) -> Kind:
+    """Exact local solves where they cost less than the sweeps they save; else one incomplete step."""
+    seconds, _ = pencil_factor_cost(space.pencil)
+    if space.grid.tdim < 3:
+        return "factor" if (space.degree > 2 or seconds < 0.2) and can_factorise(space) else "incomplete"
+    return "factor" if seconds < 0.05 * space.degree**2 else "incomplete"
+
+
+@dataclass
+class Outcome:
+    """Where the sweeps ended."""
+
+    modes: Modes
+    sweeps: int
+    remaining: Array
+    """An estimate of each value's distance to the space's own eigenvalue."""
+    converged: bool
+
+
+class Sweeper:
+    """Repeats the correction, with a P1 solve on the residual and Rayleigh-Ritz on the block."""
+
+    def __init__(self, space: Space, parts: Partition, shift: float, coarse: Modes | None = None) -> None:
+        """`coarse` lends its space and multigrid cycle, if it is P1 on the same mesh."""
+        self._space, self._parts, self._shift = space, parts, shift
+        self._lent = (
+            coarse if coarse and coarse.space.grid is space.grid and coarse.space.degree == 1 else None
+        )
+        self.kind = local_kind(space)
+        self.prolongation: Mat | None = None
+        self._correction: Correction | None = None
+
+    def _correct(self, R: Array, out: Array) -> None:
+        if self._correction is None:
+            self._correction = self._build()
+        self._correction(R, out)
+
+    def _build(self) -> Correction:
+        space, lent = self._space, self._lent
+        correction = Correction(space, space.pencil.shifted(self._shift), self._parts, self.kind)
+        if self.kind == "incomplete" or self._parts.count > 1:
+            linear = lent.space if lent else Space(space.operator, 1)
+            if linear.size:
+                P = self.prolongation if lent and self.prolongation else prolongation(linear, space)
+                cycle = lent.cycle if lent and lent.shift == self._shift else None
+                correction.add_coarse_solve(P, cycle, space.grid.tdim)
+        return correction
+
+    @phase("sweeps")
+    def run(
+        self, X: Array, count: int, allowed: Callable[[Array], Array], sweeps: int | None = None
+    ) -> Outcome:
+        """Improve a block until its first `count` values are within `allowed(values)`, or `sweeps` times."""
+        while True:
+            try:
+                return self._iterate(X, count, allowed, sweeps)
+            except ShiftTooHigh:
+                self._lower_shift(X)
+
+    def _lower_shift(self, X: Array) -> None:
+        pencil = self._space.pencil
+        a, b = (blocks.dots(pencil.comm, X, blocks.product(M, X)) for M in (pencil.A, pencil.B))
+        self._shift -= 3 * np.abs(np.sort(a / b)[len(a) // 2] - self._shift)
+        self._correction = None
+        if not np.isfinite(self._shift):
+            raise ArithmeticError("The matrices are not definite for any shift.")
+
+    def _iterate(
+        self, X: Array, count: int, allowed: Callable[[Array], Array], sweeps: int | None
+    ) -> Outcome:
+        space = self._space
+        iteration = RitzIteration(space.pencil, X, self._shift)
+        size = len(iteration.values)
+        noise = rounding_errors(space.pencil, iteration.values, iteration.vectors) / 4
+        noise += (
+            4
+            * np.finfo(float).eps
+            * (iteration.values - self._shift) ** 2
+            / (iteration.values[0] - self._shift)
+        )
+        active, drops, remaining = np.ones(size, bool), np.full(size, np.inf), np.full(size, np.inf)
+        for sweep in range(1, (sweeps or _MOST_SWEEPS) + 1):
+            before = iteration.values
+            iteration.sweep(self._correct, np.flatnonzero(active))
+            values = iteration.values
+            # What is left is the tail of a geometric series, whose ratio is taken to be at least 1/2.
+            drop = np.abs(before - values)
+            ratio = np.clip(drop / np.maximum(drops, noise), 0.5, 0.98)
+            remaining = np.where(active, np.where(drop > noise, drop * ratio / (1 - ratio), drop), remaining)
+            drops = np.where(active, drop, drops)
+            limits = np.maximum(allowed(values), noise)
+            # A guard matters only while it may still fall below a wanted value.
+            limits[count:] = np.maximum(limits[count - 1], (values[count:] - values[count - 1]) / 10)
+            # Values that cross swap places, and with them their estimates.
+            remaining = np.where(active, remaining, np.maximum(remaining, drop))
+            unsettled = remaining > limits
+            report(f"degree {space.degree}, {space.dofs} dofs, sweep {sweep}: {unsettled.sum()} modes to go")
+            if sweeps is None:
+                if not unsettled.any() and sweep > 1:
+                    break
+                active = unsettled | (sweep == 1)
+                active[count:] |= active[count - 1]
+                if self.kind == "incomplete" and sweep == 12 + 6 * space.degree and can_factorise(space):
+                    self.kind, self._correction = "factor", None
+        modes = Modes(space, values, iteration.vectors.copy(order="F"), self._shift)
+        return Outcome(modes, sweep, remaining, not unsettled.any())
+
+
+def one_pass(space: Space, parts: Partition, shift: float) -> Correction:
+    """The correction with exact solves and nothing added, as published."""
+    K = space.pencil.shifted(shift)
+    return Correction(space, K, parts, exact_kind(K, space.grid.tdim))

@@ -1,0 +1,47 @@
+"""SLEPc on the final space: the reference for every other method."""
+
+import math
+
+from fem_eig.discretisation.space import Space, require_room
+from fem_eig.geometry.refinement import refine_uniformly
+from fem_eig.methods.modes import (
+    Modes,
+    algorithm,
+    first_operator,
+    guards_for,
+    require_modes,
+    slepc_modes,
+    spectrum_of,
+)
+from fem_eig.options import DEFAULT_COUNT
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.progress import phase
+from fem_eig.spectrum import Spectrum
+
+_FACTOR_SECONDS = 10.0
+
+
+@phase("direct")
+def direct_modes(space: Space, count: int, factorise: bool = False) -> Modes:
+    """The space's lowest modes, and some guards. `factorise` insists on a confirmed count."""
+    require_modes(space, count)
+    patience = math.inf if factorise else _FACTOR_SECONDS * space.degree**2 / 4
+    return slepc_modes(space, count + guards_for(count), "direct", 1e-6, patience)
+
+
+def final_space(problem: Problem, count: int, degree: int, refinements: int) -> Space:
+    """The space on the first mesh, uniformly refined."""
+    operator = first_operator(problem, degree, refinements)
+    require_room(operator.grid, degree, count, refinements)
+    with phase("mesh"):
+        return Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
+
+
+@algorithm
+def direct(
+    problem: Problem, count: int = DEFAULT_COUNT, *, degree: int = 2, refinements: int = 0
+) -> Spectrum:
+    """Solve the final space's eigenproblem: Krylov-Schur with shift-invert, or in large 3-D, LOBPCG."""
+    modes = direct_modes(final_space(problem, count, degree, refinements), count)
+    modes.record(count)
+    return spectrum_of(modes, count, "direct")

@@ -1,0 +1,110 @@
+"""Eigenvalues inside the spectrum: those nearest to a value, or all in an interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_eig.algebra.counting import count_below, definite_shift
+from fem_eig.algebra.eigensolvers import finite_eigenvalues, window_by_factorising
+from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.algebra.solvers import pencil_factor_cost
+from fem_eig.discretisation.space import Space, require_room
+from fem_eig.methods.direct import direct_modes, final_space
+from fem_eig.methods.modes import Modes, algorithm, require_modes, shift_guess, spectrum_of
+from fem_eig.options import DEFAULT_COUNT
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.memory import require_memory
+from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.progress import phase, record
+from fem_eig.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which eigenvalues: the `count` lowest, the `count` nearest to a value, or an interval's."""
+
+    count: int = DEFAULT_COUNT
+    near: float | None = None
+    interval: tuple[float, float] | None = None
+
+    @property
+    def is_lowest(self) -> bool:
+        return self.near is None and self.interval is None
+
+    def among(self, values: Array, errors: Array) -> slice:
+        """The wanted ones among consecutive values. One whose error bar meets the interval counts."""
+        if self.interval is not None:
+            inside = np.flatnonzero(
+                (values + errors >= self.interval[0]) & (values - errors <= self.interval[1])
+            )
+            first = int(np.searchsorted(values, self.interval[0]))
+            return slice(int(inside[0]), int(inside[-1]) + 1) if len(inside) else slice(first, first)
+        first = 0
+        if self.near is not None:
+            first = int(np.argsort(np.abs(values - self.near), kind="stable")[: self.count].min())
+        return slice(first, first + self.count)
+
+    def clearances(self, values: Array) -> Array:
+        """How far each value is from being wanted; zero if it is."""
+        if self.interval is not None:
+            return np.maximum(self.interval[0] - values, values - self.interval[1]).clip(0)
+        distances = values if self.near is None else np.abs(values - self.near)
+        return (distances - np.sort(distances)[min(self.count, len(values)) - 1]).clip(0)
+
+
+@phase("direct")
+def window_modes(space: Space, wanted: Wanted, shift: float | None = None) -> tuple[Modes, int]:
+    """The wanted modes with a neighbour on each side, and how many eigenvalues lie below these."""
+    pencil = space.pencil
+    require_modes(space, 1 if wanted.interval else wanted.count)
+    available = finite_eigenvalues(pencil)
+    require_memory(
+        space.comm,
+        2 * pencil_factor_cost(pencil)[1],
+        f"Factorising {pencil.size} unknowns",
+        "Use fewer cells.",
+    )
+    low, high = wanted.interval or (wanted.near, wanted.near)
+    assert low is not None and high is not None
+    below, through = count_below(pencil, low), count_below(pencil, high)
+    extra = 0 if wanted.interval else wanted.count
+    first, last = max(below - extra - 2, 0), min(through + extra + 2, available)
+    require_room(space.grid, space.degree, 2 * (last - first))
+    if first <= (last - first) + 10:
+        return direct_modes(space, last, factorise=True), 0
+    guess, step, _ = shift_guess(space)
+    shift, _ = definite_shift(pencil, guess if shift is None else shift, step)
+    count = through - below + extra + 4
+    while True:
+        values, X, skipped = window_by_factorising(pencil, (low + high) / 2, count, shift, "direct")
+        chosen = wanted.among(values, np.zeros(len(values)))
+        if (chosen.start > 0 or skipped == 0) and (
+            chosen.stop < len(values) or skipped + len(values) == available
+        ):
+            return Modes(space, values, X, shift), skipped
+        count = 2 * len(values)
+
+
+def window_spectrum(modes: Modes, skipped: int, chosen: slice, method: str, **fields: object) -> Spectrum:
+    """The chosen ones of some consecutive modes, as a result."""
+    rest = Modes(modes.space, modes.values[chosen.start :], modes.vectors[:, chosen.start :], modes.shift)
+    return spectrum_of(rest, chosen.stop - chosen.start, method, _first=skipped + chosen.start, **fields)  # type: ignore[arg-type]
+
+
+@algorithm
+def window(
+    problem: Problem,
+    count: int = DEFAULT_COUNT,
+    *,
+    near: float | None = None,
+    interval: tuple[float, float] | None = None,
+    degree: int = 2,
+    refinements: int = 0,
+) -> Spectrum:
+    """A given space's eigenvalues near a value or in an interval, by shift-invert, counted by inertia."""
+    wanted = Wanted(count, near, interval)
+    space = final_space(problem, count, degree, refinements)
+    modes, skipped = window_modes(space, wanted)
+    chosen = wanted.among(modes.values, rounding_errors(space.pencil, modes.values, modes.vectors))
+    record(degree, space.dofs, 0, modes.values[chosen].tolist())
+    return window_spectrum(modes, skipped, chosen, "direct")

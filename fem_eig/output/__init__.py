@@ -1,0 +1,5 @@
+"""Tables, pictures and files."""
+
+from fem_eig.runtime.stack import load_stack
+
+load_stack()

@@ -1,0 +1,104 @@
+"""A spectrum as a table, with only the digits that its error estimates support; and as JSON."""
+
+import decimal
+import html
+import math
+from typing import Any
+
+from fem_eig.spectrum import Spectrum
+
+JSON_FORMAT = 1
+_DIGITS_WITHOUT_ESTIMATE = 10
+
+
+def supported(value: float, error: float | None, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
+    """The value down to the last decimal place whose unit is at least the error."""
+    if error is None:
+        return f"{value:.{_DIGITS_WITHOUT_ESTIMATE}g}"
+    if not (math.isfinite(error) and math.isfinite(value)):
+        return f"{value:.1g}"
+    if abs(value) <= error and rounding == decimal.ROUND_HALF_EVEN:
+        return "0"
+    exact = decimal.Decimal(value)
+    place = math.ceil(math.log10(max(error, 1e-15 * abs(value), 1e-300)))
+    rounded = exact.quantize(decimal.Decimal(1).scaleb(min(place, exact.adjusted())), rounding)
+    return f"{rounded:f}" if rounded.adjusted() >= -4 and place <= 0 else f"{rounded:e}"
+
+
+def _rounded_up(error: float) -> str:
+    if not 0 < error < math.inf:
+        return f"{error:g}"
+    return f"{float(decimal.Context(2, decimal.ROUND_CEILING).create_decimal(error)):.1e}"
+
+
+def columns(spectrum: Spectrum) -> dict[str, list[str]]:
+    """The table's headings and cells."""
+    errors = [None] * len(spectrum) if spectrum.errors is None else spectrum.errors.tolist()
+    table = {
+        "k": [str(spectrum._first + k + 1) for k in range(len(spectrum))],
+        "eigenvalue": [supported(value, error) for value, error in zip(spectrum.values.tolist(), errors)],
+    }
+    if spectrum.errors is not None:
+        table["error"] = [_rounded_up(error) for error in spectrum.errors.tolist()]
+    if spectrum.lower is not None:
+        widths = (spectrum.values if spectrum.upper is None else spectrum.upper) - spectrum.lower
+        sides = (
+            ("lower", spectrum.lower, decimal.ROUND_FLOOR),
+            ("upper", spectrum.upper, decimal.ROUND_CEILING),
+        )
+        for name, bounds, outwards in sides:
+            if bounds is not None:
+                table[name] = [supported(b, abs(w) / 100, outwards) for b, w in zip(bounds.tolist(), widths)]
+    return table
+
+
+def remarks(spectrum: Spectrum) -> list[str]:
+    """The lines under the table."""
+    degree = f"degree {spectrum.history[-1]['degree']}, " if spectrum.history else ""
+    lines = [f"{spectrum.method}: {degree}{spectrum.dofs:,} dofs, {spectrum.seconds.get('total', 0):.2f} s"]
+    if not len(spectrum):
+        lines.append("The interval holds no eigenvalue.")
+    elif spectrum.errors is None:
+        lines.append("These are the values on this mesh. For an error estimate, give tol.")
+    if not spectrum.converged:
+        lines.append(f"NOT CONVERGED: {spectrum.reason}.")
+    return lines
+
+
+def as_text(spectrum: Spectrum) -> str:
+    """The table for a terminal."""
+    aligned = [
+        [cell.rjust(width) if heading == "k" else cell.ljust(width) for cell in (heading, *cells)]
+        for heading, cells in columns(spectrum).items()
+        for width in [max(map(len, (heading, *cells)))]
+    ]
+    return "\n".join([*("  ".join(row).rstrip() for row in zip(*aligned)), *remarks(spectrum)])
+
+
+def as_html(spectrum: Spectrum) -> str:
+    """The table for a notebook."""
+
+    def row(tag: str, cells: Any) -> str:
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
+            + "</tr>"
+        )
+
+    table = columns(spectrum)
+    body = "".join(row("td", cells) for cells in zip(*table.values()))
+    notes = "<br>".join(html.escape(line) for line in remarks(spectrum))
+    return f"<table><thead>{row('th', table)}</thead><tbody>{body}</tbody></table><p>{notes}</p>"
+
+
+def as_json(spectrum: Spectrum) -> dict[str, Any]:
+    """The object that `--json` prints."""
+    lists = {name: getattr(spectrum, name) for name in ("values", "errors", "lower", "upper")}
+    return {
+        "format": JSON_FORMAT,
+        **{name: None if array is None else array.tolist() for name, array in lists.items()},
+        **{
+            name: getattr(spectrum, name)
+            for name in ("converged", "reason", "method", "dofs", "history", "seconds")
+        },
+    }

@@ -1,0 +1,144 @@
+"""Forms written by the user: their measures, their checks and the coefficients inside them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from ufl import classes
+
+from fem_eig.errors import InputError, brief
+from fem_eig.geometry import reference
+from fem_eig.geometry.domain import Domain, Groups
+from fem_eig.geometry.grid import INTERIOR, Grid
+from fem_eig.problem.coefficients import cellwise, group_labels, moved_to
+from fem_eig.problem.terms import FacetTerm, Terms
+from fem_eig.problem.trees import Expr, contains, nodes, scalar_form, substitute
+from fem_eig.runtime.parallel import Array, collective
+
+
+def facet_measure(grid: Grid, masks: Mapping[int, Array]) -> ufl.Measure:
+    """A `ds` whose numbered parts are given by (cell, local facet) masks."""
+    parts = [(number, np.argwhere(mask).astype(np.int32).ravel()) for number, mask in masks.items()]
+    return ufl.Measure("ds", grid.msh, subdomain_data=parts)
+
+
+class _NamedMeasure(ufl.Measure):
+    """A measure that takes the domain's names and numbers, and notes the parts that are used."""
+
+    def __init__(self, kind: str, grid: Grid, groups: Groups) -> None:
+        self._groups, self._labels = groups, grid.cell_labels if kind == "dx" else grid.facet_labels
+        self._parts: list[tuple[int, Array]] = []
+        self.masks: dict[int, Array] = {}
+        super().__init__(kind, grid.msh, subdomain_data=self._parts)
+
+    def __call__(self, subdomain_id: Any = None, *args: Any, **kwargs: Any) -> ufl.Measure:
+        if subdomain_id is None or subdomain_id == "everywhere":
+            return super().__call__(subdomain_id, *args, **kwargs)
+        what = "region" if self._labels.ndim == 1 else "boundary"
+        names = subdomain_id if isinstance(subdomain_id, tuple) else [subdomain_id]
+        labels = [label for name in names for label in group_labels(what, name, self._groups)]
+        number = len(self.masks)
+        self.masks[number] = np.isin(self._labels, labels)
+        self._parts.append((number, np.argwhere(self.masks[number]).astype(np.int32).ravel()))
+        return super().__call__(number, *args, **kwargs)
+
+
+class UserForms:
+    """The two callables of `Problem.from_forms`."""
+
+    def __init__(self, domain: Domain, a: Callable[..., Any], b: Callable[..., Any]) -> None:
+        self._domain, self._callables = domain, {"a": a, "b": b}
+        for name, function in self._callables.items():
+            if isinstance(function, ufl.Form) or not callable(function):
+                raise InputError(
+                    f"{name} must be a function (u, v, dx, ds) -> ufl.Form, since forms are rebuilt for each "
+                    f"mesh and degree; it is {brief(function)}."
+                )
+
+    def forms(self, grid: Grid, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
+        """Both forms on a grid. Collective."""
+        return self._build(grid, u, v)[:2]
+
+    def _build(self, grid: Grid, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form, _NamedMeasure, _NamedMeasure]:
+        dx = _NamedMeasure("dx", grid, self._domain.regions)
+        ds = _NamedMeasure("ds", grid, self._domain.boundaries)
+        forms = []
+        for name, function in self._callables.items():
+            with collective(grid.comm):
+                try:
+                    form = function(u, v, dx, ds)
+                    bilinear = isinstance(form, ufl.Form) and set(form.arguments()) == {u, v}
+                except InputError:
+                    raise
+                except Exception as error:
+                    raise InputError(
+                        f"The form {name} failed with {type(error).__name__}: {error}"
+                    ) from error
+                if not bilinear:
+                    raise InputError(f"{name} must return a ufl.Form in both u and v, such as u * v * dx.")
+                if any(i.ufl_domain() != grid.msh.ufl_domain() for i in form.integrals()):
+                    raise InputError(f"The form {name} must use the dx and ds that it is given.")
+                if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
+                    raise InputError(f"The form {name} may integrate over dx and ds only.")
+            moved = [
+                i.reconstruct(moved_to(grid, i.integrand(), f"the form {name}")) for i in form.integrals()
+            ]
+            forms.append(ufl.Form(moved))
+        return forms[0], forms[1], dx, ds
+
+    def terms(self, grid: Grid) -> Terms | None:
+        """The coefficients, or None if the forms hold more than `Terms` can say. Collective."""
+        element = basix.ufl.element("Lagrange", reference.CELL_TYPES[grid.tdim], 2)
+        V = ufl.FunctionSpace(grid.msh.ufl_domain(), element)
+        a, b, dx, ds = self._build(grid, ufl.TrialFunction(V), ufl.TestFunction(V))
+        size = grid.gdim + 1
+        tensors = [np.full((size, size), ufl.zero(), object) for _ in range(2)]
+        on_facets: list[list[FacetTerm]] = [[], []]
+        for form, tensor, facet_terms in zip((a, b), tensors, on_facets):
+            for integral in form.integrals():
+                entries, part = _entries(scalar_form(integral.integrand()), size), integral.subdomain_id()
+                if entries is None:
+                    return None
+                if integral.integral_type() == "cell":
+                    factor = cellwise(grid, dx.masks[part]) if part in dx.masks else 1
+                    for index in np.ndindex(size, size):
+                        tensor[index] = tensor[index] + factor * entries[index]
+                elif _all_zero(entries.ravel()[1:]):
+                    facet_terms.append((ds.masks.get(part, grid.facet_labels != INTERIOR), entries[0, 0]))
+                else:
+                    return None
+        of_a, of_b = tensors
+        if not _all_zero([*of_a[0, 1:], *of_a[1:, 0], *of_b.ravel()[1:]]):
+            return None
+        return Terms(of_a[1:, 1:].tolist(), of_a[0, 0], of_b[0, 0], *on_facets)
+
+
+def _all_zero(expressions: Any) -> bool:
+    return all(isinstance(expression, classes.Zero) for expression in expressions)
+
+
+def _entries(integrand: Expr, size: int) -> Array | None:
+    """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...)."""
+    for node in nodes(integrand):
+        mesh_dependent = isinstance(node, classes.GeometricQuantity) and not isinstance(
+            node, classes.SpatialCoordinate
+        )
+        second_derivative = isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Grad)
+        if mesh_dependent or (second_derivative and contains(node, classes.Argument)):
+            return None
+    entries = np.empty((size, size), object)
+    for chosen in np.ndindex(size, size):
+
+        def rule(node: Expr, _: Any, chosen: tuple[int, ...] = chosen) -> Expr | None:
+            if isinstance(node, classes.Argument):
+                return int(chosen[node.number()] == 0)
+            if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.Grad):
+                (inner,) = node.ufl_operands[0].ufl_operands
+                if isinstance(inner, classes.Argument):
+                    return int(chosen[inner.number()] == 1 + int(node.ufl_operands[1][0]))
+            return None
+
+        entries[chosen] = substitute(integrand, rule)
+    return entries

@@ -1,0 +1,99 @@
+"""Compiling forms into a cache that runs can share, and that a killed run cannot spoil."""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import platform
+import shutil
+import sysconfig
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from mpi4py import MPI
+
+from fem_eig.errors import InputError
+from fem_eig.runtime.parallel import Array, collective
+from fem_eig.runtime.progress import phase
+
+# FFCx by default rounds table entries that are within 1e-6 of 0 or 1, which costs digits.
+_FFCX_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
+
+
+@functools.cache
+def _processor() -> str | None:
+    """A name for this CPU's instruction set, if it is one that -march=native serves."""
+    with contextlib.suppress(OSError, StopIteration):
+        if platform.machine() == "x86_64":
+            with open("/proc/cpuinfo") as lines:
+                flags = next(line for line in lines if line.startswith("flags"))
+            return hashlib.sha256(flags.encode()).hexdigest()[:12]
+    return None
+
+
+def cache_folder() -> Path:
+    """One folder per kind of CPU, since the kernels are built for the one at hand."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    wanted = Path(os.environ.get("FEM_EIG_CACHE") or Path(home, "fem_eig"), _processor() or "portable")
+    with contextlib.suppress(OSError):
+        wanted.mkdir(parents=True, exist_ok=True)
+    return wanted if os.access(wanted, os.W_OK) else Path(_scratch_folder().name)
+
+
+@functools.cache
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="fem_eig-")
+
+
+def jit_options() -> dict[str, Any]:
+    """What DOLFINx needs to use our cache and flags."""
+    flags = ["-O3", "-g0"] + ["-march=native"] * (_processor() is not None)
+    return {"cache_dir": cache_folder(), "cffi_extra_compile_args": flags}
+
+
+@contextlib.contextmanager
+def _sole_compiler() -> Iterator[None]:
+    """Hold the cache. The system frees this lock when its holder dies; FFCx's own stays for ever."""
+    folder = cache_folder()
+    with open(folder / "lock", "a") as lock:
+        with contextlib.suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            names = set(os.listdir(folder))
+            for stem in [
+                name[:-2] for name in names if name.endswith(".c") and f"{name}.cached" not in names
+            ]:
+                for leftover in folder.glob(f"{stem}.*"):
+                    leftover.unlink()
+        try:
+            yield
+        except Exception:
+            compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+            if not (shutil.which(compiler) and Path(sysconfig.get_path("include"), "Python.h").exists()):
+                raise InputError(
+                    f"Forms are compiled as they are needed, which takes a C compiler ({compiler}) and "
+                    "Python's headers. On Debian or Ubuntu: apt install gcc python3-dev."
+                ) from None
+            raise
+
+
+@phase("compile")
+def compile_form(form: ufl.Form) -> fem.Form:
+    """`dolfinx.fem.form`, through the cache. Collective."""
+    options = {"scalar_type": np.float64, **_FFCX_OPTIONS}
+    with collective(form.ufl_domain().ufl_cargo().comm), _sole_compiler():
+        jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options())
+    # Outside the lock, since building a form may communicate.
+    return fem.form(form, form_compiler_options=options, jit_options=jit_options(), jit_comm=MPI.COMM_SELF)
+
+
+@phase("compile")
+def compile_expression(expression: Any, X: Array, msh: Any) -> fem.Expression:
+    """`dolfinx.fem.Expression`, through the cache. Collective."""
+    with collective(msh.comm), _sole_compiler():
+        return fem.Expression(expression, X, MPI.COMM_SELF, dict(_FFCX_OPTIONS), jit_options())

@@ -54,22 +54,28 @@ def bend(nodes: Array, degree: int, carriers: Carriers, project: Projection, new
 
 
 def misfits(nodes: Array, degree: int, carriers: Carriers, project: Projection) -> Array:
-    """Per cell, the largest distance of a curved facet from its carrier, over the cell's height."""
+    """Per cell, the largest distance of a curved edge or face from its carrier, over the cell's height."""
     tdim = max(carriers) + 1
     edges = nodes[:, 1 : tdim + 1] - nodes[:, :1]
     slopes = reference.inverse(edges.swapaxes(1, 2))
     slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
     inverse_heights = np.linalg.norm(slopes, axis=2)[:, reference.opposite_vertices(tdim)]
-    on_facet = reference.barycentric(reference.quadrature(tdim - 1, 2 * degree + 1)[0])
-    result = np.zeros(len(nodes))
-    for local, vertices in enumerate(reference.entities(tdim, tdim - 1)):
-        cells = np.flatnonzero(carriers[tdim - 1][:, local] != STRAIGHT)
-        if len(cells):
-            X = on_facet @ reference.vertices(tdim)[vertices]
+    facets, result = reference.entities(tdim, tdim - 1), np.zeros(len(nodes))
+    # Edges too: a curved one may bound nothing but flat faces.
+    for dim in carriers:
+        weights = reference.barycentric(reference.quadrature(dim, 2 * degree + 1)[0])
+        for local, vertices in enumerate(reference.entities(tdim, dim)):
+            cells = np.flatnonzero(carriers[dim][:, local] != STRAIGHT)
+            if len(cells) == 0:
+                continue
+            X = weights @ reference.vertices(tdim)[vertices]
             points = reference.basis(reference.lagrange(tdim, degree), X) @ nodes[cells]
-            on = np.repeat(carriers[tdim - 1][cells, local], len(X))
+            on = np.repeat(carriers[dim][cells, local], len(X))
             gaps = project(points.reshape(len(on), -1), on).reshape(points.shape) - points
-            relative = np.linalg.norm(gaps, axis=2).max(axis=1) * inverse_heights[cells, local]
+            around = np.isin(facets, vertices).sum(axis=1) == len(vertices)
+            relative = np.linalg.norm(gaps, axis=2).max(axis=1) * inverse_heights[cells][:, around].min(
+                axis=1
+            )
             result[cells] = np.maximum(result[cells], relative)
     return result
 

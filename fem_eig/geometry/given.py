@@ -1,5 +1,7 @@
-"""A DOLFINx mesh that the user made, as a domain."""
+"""A mesh that the user made, as a domain."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,38 +10,78 @@ from dolfinx import mesh
 from fem_eig.errors import InputError, brief
 from fem_eig.geometry import reference
 from fem_eig.geometry.box import SIDES
+from fem_eig.geometry.curving import distortions
 from fem_eig.geometry.domain import Domain, Groups
-from fem_eig.geometry.grid import INTERIOR, Grid
+from fem_eig.geometry.grid import INTERIOR, Grid, chunks
 from fem_eig.runtime.parallel import Array, anywhere, everyones, largest, max_at, smallest, sum_at
 
 _UNTAGGED = np.iinfo(np.int32).min
 
 
 class GivenMesh(Domain):
-    """A domain that is its own first mesh."""
+    """A domain that is its own first mesh. What lies on its bounding box is also named xmin, xmax, ..."""
 
-    def __init__(self, grid: Grid, regions: Groups, boundaries: Groups) -> None:
-        super().__init__(grid.comm, grid.tdim, _bounds(grid), regions, boundaries)
-        self._grid = grid
-        if anywhere(grid.comm, ~(grid.volumes > 1e-13 * grid.diameters**grid.tdim)):
-            raise InputError(
-                "The mesh has cells of no volume, or coordinates that are not finite. Remesh it."
-            )
+    def __init__(
+        self, grid: Grid, regions: Groups, boundaries: Groups, interior: Sequence[str | int]
+    ) -> None:
+        _require_sound_cells(grid)
+        axes = grid.msh.geometry.x.T[: grid.gdim]
+        bounds = np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in axes])
+        self._grid, boundaries = _with_sides(grid, bounds, boundaries)
+        super().__init__(grid.comm, grid.tdim, bounds, regions, boundaries)
+        self.interior = interior
+        """The groups of facets that have none on the boundary."""
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
         return self._grid
 
 
-def _bounds(grid: Grid) -> Array:
-    axes = grid.msh.geometry.x.T[: grid.gdim]
-    return np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in axes])
+def _require_sound_cells(grid: Grid) -> None:
+    if grid.total_cells == 0 or anywhere(grid.comm, ~(grid.volumes > 1e-13 * grid.diameters**grid.tdim)):
+        raise InputError(
+            "The mesh is empty, or has cells of no volume or coordinates that are not finite. Remesh it."
+        )
+    if grid.geometry_degree > 1 and grid.gdim == grid.tdim:
+        degree = grid.geometry_degree
+        X = reference.lagrange(grid.tdim, degree).points
+        least = [
+            distortions(grid.points(X, rows), degree, grid.tdim)
+            for rows in chunks(grid.num_cells, 10 * len(X))
+        ]
+        if anywhere(grid.comm, ~(np.concatenate(least) > -1e-9)):
+            raise InputError(
+                "Some curved cells of the mesh are folded over. Make it finer where it is curved, or "
+                "untangle it (in gmsh, with Mesh.HighOrderOptimize = 2)."
+            )
+
+
+def _with_sides(grid: Grid, bounds: Array, boundaries: Groups) -> tuple[Grid, Groups]:
+    """Split the boundary's labels by the side of the bounding box, if any, that facets lie on."""
+    tdim, outer = grid.tdim, grid.facet_labels != INTERIOR
+    cell, local = np.nonzero(outer)
+    ends = reference.vertices(tdim)[reference.entities(tdim, tdim - 1)]
+    samples = np.concatenate([ends, ends.mean(axis=1, keepdims=True)], axis=1)
+    points, sides = grid.points(samples[local], cell), np.full(len(cell), len(SIDES))
+    for (axis, end), plane in np.ndenumerate(bounds):
+        on_plane = np.abs(points[..., axis] - plane) < 1e-10 * np.ptp(bounds[axis])
+        sides[on_plane.all(axis=1)] = 2 * axis + end
+    pairs = grid.facet_labels[outer].astype(int) * (len(SIDES) + 1) + sides
+    known = np.unique(everyones(grid.comm, np.unique(pairs)))
+    labels = grid.facet_labels.copy()
+    labels[outer] = np.searchsorted(known, pairs)
+    old, side_of = np.divmod(known, len(SIDES) + 1)
+    masks = {key: np.isin(old, list(covered)) for key, covered in boundaries.items()}
+    taken = {str(key).lower() for key in boundaries}
+    masks |= {name: side_of == side for side, name in enumerate(SIDES) if name not in taken}
+    groups = {key: frozenset(np.flatnonzero(mask).tolist()) for key, mask in masks.items() if mask.any()}
+    return replace(grid, facet_labels=labels), groups
 
 
 def as_domain(domain: Any) -> Domain:
     """A domain from a Domain, a Mesh, (mesh, cell tags, facet tags) or DOLFINx's MeshData."""
     if isinstance(domain, Domain):
         return domain
-    parts = list(domain) if isinstance(domain, tuple) else [domain]
+    parts = list(domain) if isinstance(domain, tuple | list) else [domain]
     msh, cell_tags, facet_tags = [*parts, None, None, None][:3]
     if not isinstance(msh, mesh.Mesh):
         raise InputError(
@@ -52,47 +94,34 @@ def as_domain(domain: Any) -> Domain:
             f"A DOLFINx mesh must have simplex cells in float64, not {msh.topology.cell_name()} cells in "
             f"{msh.geometry.x.dtype}. Make it so, or write it to a file for read_mesh(), which splits cells."
         )
-    grid, regions, boundaries = _labelled(msh, cell_tags, facet_tags)
+    count = msh.topology.index_map(tdim).size_local
+    grid = Grid(msh, np.zeros(count, np.int32), np.full((count, tdim + 1), INTERIOR, np.int32))
+    grid.cell_labels[:], regions = _labels(grid, _tags_by_cell(grid, cell_tags, tdim)[:, 0])
+    facets, tags = grid.entities(tdim - 1), _tags_by_cell(grid, facet_tags, tdim - 1)
+    outer = sum_at(grid.index_map(tdim - 1), facets)[facets] == 1
+    grid.facet_labels[outer], boundaries = _labels(grid, tags[outer])
+    interior = [tag for tag in _labels(grid, tags[~outer])[1] if tag not in boundaries]
     for name, group in (getattr(domain, "physical_groups", None) or {}).items():
         groups = {tdim: regions, tdim - 1: boundaries}.get(group.dim, {})
         if group.tag in groups:
             groups[name] = groups[group.tag]
-    return GivenMesh(grid, regions, boundaries)
+        elif group.dim == tdim - 1 and group.tag in interior:
+            interior.append(name)
+    return GivenMesh(grid, regions, boundaries, interior)
 
 
-def _labelled(msh: mesh.Mesh, cell_tags: Any, facet_tags: Any) -> tuple[Grid, Groups, Groups]:
-    tdim = msh.topology.dim
-    count = msh.topology.index_map(tdim).size_local
-    grid = Grid(msh, np.zeros(count, np.int32), np.full((count, tdim + 1), INTERIOR, np.int32))
+def _tags_by_cell(grid: Grid, tags: Any, dim: int) -> Array:
+    numbers = grid.entities(dim)
+    if tags is None:
+        return np.full(numbers.shape, _UNTAGGED)
+    if not isinstance(tags, mesh.MeshTags) or tags.dim != dim:
+        raise InputError("Give tags as (mesh, cell_tags, facet_tags), each MeshTags or None.")
+    if tags._cpp_object.topology is not grid.msh.topology._cpp_object:
+        raise InputError("The tags belong to another mesh. Give the mesh that they were made on.")
+    return max_at(grid.index_map(dim), tags.indices, tags.values)[numbers].clip(_UNTAGGED).astype(int)
 
-    def tags_by_cell(tags: Any, dim: int) -> Array:
-        numbers = grid.entities(dim)
-        if tags is None:
-            return np.full(numbers.shape, _UNTAGGED)
-        if not isinstance(tags, mesh.MeshTags) or tags.dim != dim:
-            raise InputError("Give tags as (mesh, cell_tags, facet_tags), each MeshTags or None.")
-        return max_at(grid.index_map(dim), tags.indices, tags.values)[numbers].clip(_UNTAGGED).astype(int)
 
-    tags = tags_by_cell(cell_tags, tdim)[:, 0]
+def _labels(grid: Grid, tags: Array) -> tuple[Array, Groups]:
     known = np.unique(everyones(grid.comm, np.unique(tags)))
-    grid.cell_labels[:] = np.searchsorted(known, tags)
-    regions: Groups = {int(tag): frozenset({i}) for i, tag in enumerate(known) if tag != _UNTAGGED}
-
-    # A boundary label stands for a pair: the facet's tag, and its side of the bounding box if any.
-    facets = grid.entities(tdim - 1)
-    outer = sum_at(grid.index_map(tdim - 1), facets)[facets] == 1
-    cell, local = np.nonzero(outer)
-    corners = grid.corners()[cell[:, None], reference.entities(tdim, tdim - 1)[local]]
-    sides, bounds = np.full(len(cell), len(SIDES)), _bounds(grid)
-    for (axis, end), plane in np.ndenumerate(bounds):
-        sides[(np.abs(corners[..., axis] - plane) < 1e-10 * np.ptp(bounds[axis])).all(axis=1)] = (
-            2 * axis + end
-        )
-    pairs = tags_by_cell(facet_tags, tdim - 1)[outer] * 8 + sides
-    known = np.unique(everyones(grid.comm, np.unique(pairs)))
-    grid.facet_labels[outer] = np.searchsorted(known, pairs)
-    boundaries: Groups = {}
-    for label, (tag, side) in enumerate(divmod(pair, 8) for pair in known.tolist()):
-        for name in [tag] * (tag != _UNTAGGED) + list(SIDES[side : side + 1]):
-            boundaries[name] = boundaries.get(name, frozenset()) | {label}
-    return grid, regions, boundaries
+    groups: Groups = {int(tag): frozenset({label}) for label, tag in enumerate(known) if tag != _UNTAGGED}
+    return np.searchsorted(known, tags), groups

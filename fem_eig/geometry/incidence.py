@@ -22,7 +22,7 @@ def identify(rows: Array) -> Array:
 
 
 def look_up(rows: Array, keys: Array, values: Array, default: int) -> Array:
-    """The value of the key with the same vertices as each row."""
+    """The value of the key with the same vertices as each row; of the last, if there are several."""
     numbers = identify(np.concatenate([keys, rows.reshape(-1, rows.shape[-1])]))
     table = np.full(len(numbers), default)
     table[numbers[: len(keys)]] = values

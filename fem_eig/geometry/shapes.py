@@ -60,7 +60,7 @@ class Ball(MeshedDomain):
                 gmsh.model.occ.addSphere(0, 0, 0, 1)
             gmsh.model.occ.synchronize()
             for option in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax"):
-                gmsh.option.setNumber(option, shrink * min(round(size * 2 * math.sqrt(dim), 10), 0.8))
+                gmsh.option.setNumber(option, shrink * min(round(size * 2 * math.sqrt(dim), 10), 0.7))
             gmsh.model.mesh.generate(dim)
             nodes = Nodes(gmsh)
             points, vertices = without_unused(self._radius * nodes.points[:, :dim], nodes.simplices(dim))

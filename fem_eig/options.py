@@ -30,7 +30,8 @@ def _interval(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def _switch(name: str, value: Any) -> bool:
+def switch(name: str, value: Any) -> bool:
+    """True or false, which may have been typed as text."""
     if isinstance(value, str):
         return choice(f"value of {name}", value, ("true", "false")) == "true"
     if value not in (True, False):
@@ -70,7 +71,7 @@ OPTIONS = {
     "subdomains": Option(_subdomains, "how many subdomains (default: one per rank)"),
     "sweeps": Option(integer, "corrections per level (default: until converged); 1 is as published"),
     "indicator": Option(lambda name, value: choice(name, value, INDICATORS), ", ".join(INDICATORS)),
-    "bounds": Option(_switch, "also compute guaranteed lower and upper bounds", 0),
+    "bounds": Option(switch, "also compute guaranteed lower and upper bounds", 0),
     "max_dofs": Option(integer, "the most unknowns to use for tol (default: from the memory available)"),
 }
 

@@ -181,25 +181,37 @@ class RegionSolver:
         )
 
 
+def stacking(K: Mat, unknowns: list[Array]) -> Mat:
+    """The matrix that copies each of a rank's sets of global unknowns to that rank, one after another."""
+    columns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
+    count = len(columns)
+    selection = sp.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, K.getSize()[0]))
+    return from_rows(K.comm.tompi4py(), selection, K.getLocalSize()[0])
+
+
+def stacked_blocks(matrix: Mat, rows: list[Array], columns: list[Array]) -> Mat:
+    """The submatrices for a rank's sets of rows and columns, along the diagonal of a serial matrix."""
+    sets = [
+        [PETSc.IS().createGeneral(np.array(each, PETSc.IntType), MPI.COMM_SELF) for each in side or [[]]]
+        for side in (rows, columns)
+    ]
+    parts = matrix.createSubMatrices(*sets)
+    if len(parts) == 1:
+        return parts[0]
+    stacked = sp.csr_array(sp.block_diag([own_rows(part) for part in parts], format="csr"))
+    return from_rows(MPI.COMM_SELF, stacked, stacked.shape[1])
+
+
 class OverlappingSolver:
     """Solves on each of some overlapping sets of unknowns, all at once and each on one rank."""
 
     def __init__(self, K: Mat, unknowns: list[Array], kind: Kind, name: str) -> None:
-        comm = K.comm.tompi4py()
         self.unknowns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
         """The global unknown of each row of this rank's stacked local solutions."""
-        count = len(self.unknowns)
-        selection = sp.csr_array(
-            (np.ones(count), self.unknowns, np.arange(count + 1)), (count, K.getSize()[0])
-        )
-        self.restriction = from_rows(comm, selection, K.getLocalSize()[0])
-        sets = [
-            PETSc.IS().createGeneral(each.astype(PETSc.IntType), MPI.COMM_SELF)
-            for each in unknowns or [self.unknowns]
-        ]
-        stacked = sp.block_diag([own_rows(part) for part in K.createSubMatrices(sets)], format="csr")
-        with collective(comm):
-            self.solver = Solver(from_rows(MPI.COMM_SELF, sp.csr_array(stacked), count), kind, name)
+        self.restriction = stacking(K, unknowns)
+        stacked = stacked_blocks(K, unknowns, unknowns)
+        with collective(K.comm.tompi4py()):
+            self.solver = Solver(stacked, kind, name)
 
     def __call__(self, R: Array) -> Array:
         """The local solutions, stacked."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -17,7 +17,7 @@ from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import InputError, integer
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
-from fem_eig.methods.correction import Sweeper, can_factorise, good_shift, one_pass
+from fem_eig.methods.correction import Outcome, Sweeper, can_factorise, good_shift, one_pass
 from fem_eig.methods.direct import direct_modes
 from fem_eig.methods.modes import (
     Modes,
@@ -35,17 +35,17 @@ from fem_eig.runtime.parallel import Array, look_up
 from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
-_SHARE = 0.07
+SHARE = 0.07
 """The part of the space's own error that may be left to the iteration; the promise is 0.1."""
 
 _GAP = 0.15
 """Guards are carried up to the first coarse value that is this much above the wanted ones."""
 
 
-def two_spaces(
+def coarse_start(
     problem: Problem, count: int, degree: int, coarse_degree: int, refinements: int
-) -> tuple[Modes, Space]:
-    """The coarse eigenpairs, and the space to correct them in."""
+) -> tuple[Modes, int]:
+    """The coarse eigenpairs, and the refinements left: a mesh with too few unknowns uses some up."""
     if coarse_degree > degree:
         raise InputError(f"coarse_degree ({coarse_degree}) must not exceed degree ({degree}).")
     operator = first_operator(problem, degree, refinements)
@@ -53,8 +53,17 @@ def two_spaces(
     with phase("mesh"):
         while refinements and Space(operator, degree).size < 2 * count:
             operator, refinements = operator.on(refine_uniformly(operator.grid)), refinements - 1
-        fine = Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
-    return coarse_modes(operator, count, coarse_degree, degree), fine
+    return coarse_modes(operator, count, coarse_degree, degree), refinements
+
+
+def two_spaces(
+    problem: Problem, count: int, degree: int, coarse_degree: int, refinements: int
+) -> tuple[Modes, Space]:
+    """The coarse eigenpairs, and the space to correct them in."""
+    coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements)
+    operator = coarse.space.operator
+    with phase("mesh"):
+        return coarse, Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
 
 
 def least_errors(coarse: Modes, values: Array, degree: int, refinements: int) -> Array:
@@ -106,7 +115,7 @@ def correct_repeatedly(
     start = with_guards(coarse, count)
 
     def allowed(values: Array) -> Array:
-        return _SHARE * least_errors(coarse, values, fine.degree, refinements)
+        return SHARE * least_errors(coarse, values, fine.degree, refinements)
 
     sweeper = Sweeper(fine, parts, good_shift(coarse.values, coarse.shift), coarse)
     sweeper.prolongation = prolongation(coarse.space, fine)
@@ -115,6 +124,14 @@ def correct_repeatedly(
     if sweeps is not None:
         return modes, sweeps, None
     del sweeper
+    return completed(coarse, outcome, count, allowed)
+
+
+def completed(
+    coarse: Modes, outcome: Outcome, count: int, allowed: Callable[[Array], Array]
+) -> tuple[Modes, int, str | None]:
+    """The outcome's modes, or SLEPc's if they miss one or stalled; its sweeps; and any doubt left."""
+    modes, fine = outcome.modes, outcome.modes.space
     is_cheap = pencil_factor_cost(fine.pencil)[0] < 0.1
     if outcome.converged and not is_cheap and clear_of_the_rest(coarse, modes, count):
         return modes, outcome.sweeps, None

@@ -12,6 +12,7 @@ import numpy as np
 from fem_eig import options
 from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising, lowest_by_lobpcg
 from fem_eig.algebra.solvers import Solver, SolverError, pencil_factor_cost
+from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition
 from fem_eig.errors import AccuracyWarning, InputError, brief
@@ -55,6 +56,11 @@ def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
     def entry(*args: P.args, **kwargs: P.kwargs) -> Spectrum:
         given = signature.bind(*args, **kwargs).arguments
         problem = require_problem(given["problem"])
+        if problem.kind == "plate" and "element" not in signature.parameters:
+            raise InputError(
+                f"The method {function.__name__.replace('_', '-')} uses Lagrange elements, which cannot bend "
+                "as a plate does. Use the method direct or jacobi-davidson, or give tol and no method."
+            )
         shared = {name: given.pop(name) for name in list(given) if name in options.OPTIONS}
         with running(problem.domain.comm):
             return function(**given, **options.checked(shared))  # type: ignore[call-arg]
@@ -109,17 +115,23 @@ def shift_guess(space: Space) -> tuple[float, float, bool]:
 
 def slepc_modes(space: Space, count: int, name: str, tol: float, factor_seconds: float) -> Modes:
     """The lowest modes by SLEPc: shift-invert, or LOBPCG to `tol` if factorising would take longer."""
-    pencil = space.pencil
+    return Modes(space, *slepc_pairs(space.pencil, count, shift_guess(space), name, tol, factor_seconds))
+
+
+def slepc_pairs(
+    pencil: Pencil, count: int, below: tuple[float, float, bool], name: str, tol: float, factor_seconds: float
+) -> tuple[Array, Array, float, Solver | None]:
+    """`slepc_modes` for any pencil, given a `shift_guess`: the values, vectors, shift and cycle."""
     count = min(count, finite_eigenvalues(pencil))
-    guess, step, sure = shift_guess(space)
+    guess, step, sure = below
     seconds, memory = pencil_factor_cost(pencil)
     suits_lobpcg = sure and pencil.tdim == 3 and finite_eigenvalues(pencil) == pencil.size > 30 * count
     if suits_lobpcg and seconds > factor_seconds:
         with contextlib.suppress(SolverError):
             cycle = Solver(pencil.shifted(guess), "cycle", "coarse")
-            return Modes(space, *lowest_by_lobpcg(pencil, count, guess, cycle, tol, name), guess, cycle)
-    require_memory(space.comm, 2 * memory, f"Factorising {pencil.size} unknowns", "Use fewer cells.")
-    return Modes(space, *lowest_by_factorising(pencil, count, guess, step, name))
+            return *lowest_by_lobpcg(pencil, count, guess, cycle, tol, name), guess, cycle
+    require_memory(pencil.comm, 2 * memory, f"Factorising {pencil.size} unknowns", "Use fewer cells.")
+    return *lowest_by_factorising(pencil, count, guess, step, name), None
 
 
 @phase("coarse")

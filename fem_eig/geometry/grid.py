@@ -88,6 +88,11 @@ class Grid:
         width = len(reference.entities(self.tdim, dim))
         return topology.connectivity(self.tdim, dim).array.reshape(-1, width)[: self.num_cells]
 
+    def global_vertices(self) -> Array:
+        """(cell, vertex): the numbers on which all ranks agree."""
+        local = self.entities(0)
+        return self.index_map(0).local_to_global(np.ascontiguousarray(local).ravel()).reshape(local.shape)
+
     def nodes(self, cells: Array | slice = ALL) -> Array:
         """(cell, node, gdim): the geometry's nodes, vertices first."""
         geometry = self.msh.geometry
@@ -142,7 +147,7 @@ class Grid:
 
     def forget_between(self, ancestor: "Grid") -> "Grid":
         """Release the meshes between this grid and an ancestor: each holds MPI communicators."""
-        if self is not ancestor:
+        if self is not ancestor and self.origin is not None:
             self.origin = self.descent_from(ancestor.msh)
         return self
 
@@ -219,7 +224,7 @@ def cells_of(grid: Grid) -> Cells:
     vertex_map, local = grid.index_map(0), grid.entities(0)
     points = np.zeros((vertex_map.size_local + vertex_map.num_ghosts, grid.gdim))
     points[local] = grid.corners()
-    vertices = vertex_map.local_to_global(np.ascontiguousarray(local).ravel()).reshape(local.shape)
+    vertices = grid.global_vertices()
     nodes = None
     if grid.geometry_degree > 1:
         nodes = grid.points(reference.lagrange(grid.tdim, grid.geometry_degree).points)

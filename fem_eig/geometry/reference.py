@@ -52,6 +52,13 @@ def gradients(element: Any, X: Array) -> Array:
     return element.tabulate(1, np.ascontiguousarray(X, dtype=element.dtype))[1:, :, :, 0]
 
 
+def orthonormal(X: Array, degree: int) -> Array:
+    """Orthonormal polynomials by rising degree, and their gradients: (1 + tdim, point, function)."""
+    cell, X = CELL_TYPES[X.shape[1]], np.ascontiguousarray(X)
+    table = basix.polynomials.tabulate_polynomial_set(cell, basix.PolysetType.standard, degree, 1, X)
+    return table.swapaxes(1, 2)
+
+
 @functools.cache
 def quadrature(tdim: int, degree: int) -> tuple[Array, Array]:
     """The points and weights that compiled forms use for a degree."""

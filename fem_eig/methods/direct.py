@@ -2,6 +2,7 @@
 
 import math
 
+from fem_eig.discretisation.elements import choose_element
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.modes import (
@@ -13,6 +14,7 @@ from fem_eig.methods.modes import (
     slepc_modes,
     spectrum_of,
 )
+from fem_eig.methods.sharpening import sharpened
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.progress import phase
@@ -26,22 +28,33 @@ def direct_modes(space: Space, count: int, factorise: bool = False) -> Modes:
     """The space's lowest modes, and some guards. `factorise` insists on a confirmed count."""
     require_modes(space, count)
     patience = math.inf if factorise else _FACTOR_SECONDS * space.degree**2 / 4
-    return slepc_modes(space, count + guards_for(count), "direct", 1e-6, patience)
+    return sharpened(slepc_modes(space, count + guards_for(count), "direct", 1e-6, patience))
 
 
-def final_space(problem: Problem, count: int, degree: int, refinements: int) -> Space:
+def final_space(
+    problem: Problem, count: int, degree: int | None, refinements: int, element: str | None = None
+) -> Space:
     """The space on the first mesh, uniformly refined."""
-    operator = first_operator(problem, degree, refinements)
-    require_room(operator.grid, degree, count, refinements)
+    chosen = choose_element(problem, element, degree)
+    operator = first_operator(problem, chosen.like_degree, refinements)
+    require_room(operator.grid, chosen.like_degree, count, refinements)
     with phase("mesh"):
-        return Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
+        return chosen.space(operator.on(refine_uniformly(operator.grid, refinements)))
 
 
 @algorithm
 def direct(
-    problem: Problem, count: int = DEFAULT_COUNT, *, degree: int = 2, refinements: int = 0
+    problem: Problem,
+    count: int = DEFAULT_COUNT,
+    *,
+    element: str | None = None,
+    degree: int | None = None,
+    refinements: int = 0,
 ) -> Spectrum:
-    """Solve the final space's eigenproblem: Krylov-Schur with shift-invert, or in large 3-D, LOBPCG."""
-    modes = direct_modes(final_space(problem, count, degree, refinements), count)
+    """Solve the final space's eigenproblem: Krylov-Schur with shift-invert, or in large 3-D, LOBPCG.
+
+    The arguments are those of `fem_eig.solve`. Lagrange elements have degree 2 by default.
+    """
+    modes = direct_modes(final_space(problem, count, degree, refinements, element), count)
     modes.record(count)
     return spectrum_of(modes, count, "direct")

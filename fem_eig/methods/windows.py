@@ -98,13 +98,14 @@ def window(
     *,
     near: float | None = None,
     interval: tuple[float, float] | None = None,
-    degree: int = 2,
+    element: str | None = None,
+    degree: int | None = None,
     refinements: int = 0,
 ) -> Spectrum:
     """A given space's eigenvalues near a value or in an interval, by shift-invert, counted by inertia."""
     wanted = Wanted(count, near, interval)
-    space = final_space(problem, count, degree, refinements)
+    space = final_space(problem, count, degree, refinements, element)
     modes, skipped = window_modes(space, wanted)
     chosen = wanted.among(modes.values, rounding_errors(space.pencil, modes.values, modes.vectors))
-    record(degree, space.dofs, 0, modes.values[chosen].tolist())
+    record(space.degree, space.dofs, 0, modes.values[chosen].tolist())
     return window_spectrum(modes, skipped, chosen, "direct")

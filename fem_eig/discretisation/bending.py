@@ -1,0 +1,206 @@
+"""Plate elements of any order: a continuous deflection, and the slope across each edge.
+
+These are the elements of Hellan, Herrmann and Johnson, with the moments eliminated cell by cell
+(Arnold and Brezzi 1985). They need no penalty and follow curved cells. Order 1 has Morley's
+unknowns and Morley's stiffness matrix.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.polynomial import legendre
+
+from fem_eig.algebra import blocks
+from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.matrices import from_rows, ragged_rows
+from fem_eig.discretisation.quadrature import highest_degree
+from fem_eig.discretisation.space import Space
+from fem_eig.discretisation.summation import summed
+from fem_eig.errors import InputError
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import chunks
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.sampling import Sampler
+from fem_eig.runtime.parallel import Array, anywhere, offset, with_ghosts
+from fem_eig.runtime.progress import phase
+
+EDGES = reference.entities(2, 1)
+_TURNS = np.where((EDGES[:, 1] - EDGES[:, 0]) % 3 == 1, 1, -1)
+"""Whether each reference edge runs anticlockwise."""
+
+
+def turned(vectors: Array) -> Array:
+    """Vectors on the last axis, turned clockwise by a right angle."""
+    return np.stack([vectors[..., 1], -vectors[..., 0]], axis=-1)
+
+
+def symmetric_product(a: Array, b: Array) -> Array:
+    """The xx, yy and xy entries of the symmetric part of a b^T, on a new second axis."""
+    mixed = (a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0]) / 2
+    return np.stack([a[..., 0] * b[..., 0], a[..., 1] * b[..., 1], mixed], axis=1)
+
+
+def bending_law(poisson: float) -> Array:
+    """The energy density of unit stiffness, as a matrix on the xx, yy and xy second derivatives."""
+    return np.array([[1, poisson, 0], [poisson, 1, 0], [0, 0, 2 * (1 - poisson)]])
+
+
+@functools.cache
+def _tables(order: int, surplus: int) -> tuple[Array, Array, Array, Array, list[tuple[Array, Array, Array]]]:
+    """Quadrature points, weights, and weighted products of basis functions, in the cell and on its edges."""
+    element, degree = reference.lagrange(2, order), 2 * order - 1 + surplus
+    X, weights = reference.quadrature(2, degree)
+    psi = reference.orthonormal(X, order - 1)
+    inside = np.einsum("q,aqi,bqm->qabmi", weights, reference.gradients(element, X), psi[1:])
+    s, edge_weights = reference.quadrature(1, degree)
+    slopes, on_edges = legendre.legvander(2 * s[:, 0] - 1, order - 1), []
+    for start, end in reference.vertices(2)[EDGES]:
+        points = start + s * (end - start)
+        along = np.tensordot(end - start, reference.gradients(element, points), 1)
+        tests = edge_weights[:, None] * reference.orthonormal(points, order - 1)[0]
+        on_edges.append((points, *(tests[:, :, None] * each[:, None] for each in (along, slopes))))
+    return X, weights, psi[0], inside.reshape(4 * len(X), *inside.shape[3:]), on_edges
+
+
+class BendingSpace(Space):
+    """A cell's dofs are those of Lagrange elements, then `order` Legendre coefficients for each edge.
+
+    These describe grad u . turned(dx/ds), where s runs from the edge's lower vertex to its higher.
+    """
+
+    def __init__(self, operator: Operator, order: int) -> None:
+        self.order = order
+        super().__init__(operator, order)
+
+    @property
+    def dofs(self) -> int:
+        return super().dofs + self.order * self.grid.index_map(1).size_global
+
+    def _number(self) -> None:
+        boundary, grid, order = self.operator.boundary, self.grid, self.order
+        edges, edge_map = grid.entities(1), grid.index_map(1)
+        moves = ~self._dofs_on(boundary.facets(grid, "clamped", "simply-supported"))
+        tilts = np.ones((edge_map.size_local, order), bool)
+        tilts[edges[boundary.facets(grid, "clamped")]] = False
+        free = np.concatenate([moves, tilts.ravel()])
+        self.local_size = int(free.sum())
+        self.first = offset(self.comm, self.local_size)
+        self.size = self.comm.allreduce(self.local_size)
+        numbers = np.where(free, self.first + free.cumsum() - 1, -1)
+        nodal = with_ghosts(self.V.dofmap.index_map, numbers[: len(moves)])
+        slopes = with_ghosts(edge_map, numbers[len(moves) :].reshape(tilts.shape))
+        self.numbering = np.concatenate([nodal, slopes.ravel()]).astype(np.int32)
+        self.own_dofs = np.concatenate([np.flatnonzero(moves), len(nodal) + np.flatnonzero(tilts)])
+        on_edges = len(nodal) + order * edges[:, :, None] + np.arange(order)
+        self.cell_dofs = np.hstack([self.cell_dofs, on_edges.reshape(len(edges), 3 * order)])
+        vertices = grid.global_vertices()
+        self.directions: Array = np.sign(vertices[:, EDGES[:, 1]] - vertices[:, EDGES[:, 0]])
+        """(cell, local edge): 1 where s runs as the local edge does, else -1."""
+
+    @property
+    def cell_chunks(self) -> list[slice]:
+        return chunks(self.grid.num_cells, self.cell_dofs.shape[1] ** 2 // 2)
+
+    @property
+    def _is_curved(self) -> bool:
+        return self.grid.geometry_degree > 1
+
+    def _jacobians(self, X: Array, cells: slice) -> Array:
+        J = self.grid.jacobians(X, cells)
+        return np.broadcast_to(J, (len(J), len(X), 2, 2))
+
+    def hessians(self, cells: slice) -> Array:
+        """(cell, xx/yy/xy, polynomial, dof): second derivatives, in the basis `reference.orthonormal`.
+
+        They are defined by parts, (H, t) = -(grad u, div t) + <grad u, t n>, with the edges' own slopes.
+        """
+        X, weights, psi, inside, on_edges = _tables(self.order, 6 * self._is_curved)
+        J = self._jacobians(X, cells)
+        determinants, inverse = reference.determinant(J), reference.inverse(J)
+        factors = symmetric_product(inverse[:, :, :, None], inverse[:, :, None])
+        factors *= -np.abs(determinants)[:, None, :, None, None]
+        nodal, slopes = np.tensordot(factors.reshape(len(J), 3, len(inside)), inside, 1), []
+        for edge, (points, along, across) in enumerate(on_edges):
+            start, end = reference.vertices(2)[EDGES[edge]]
+            tangents = self._jacobians(points, cells) @ (end - start)
+            normals = turned(tangents)
+            outward = (
+                normals * (_TURNS[edge] * np.sign(determinants[:, :1]) / (tangents**2).sum(2))[..., None]
+            )
+            nodal += np.tensordot(symmetric_product(tangents, outward), along, 1)
+            signs = self.directions[cells, edge, None] ** np.arange(1, self.order + 1)
+            slopes.append(np.tensordot(symmetric_product(normals, outward), across, 1) * signs[:, None, None])
+        moments = np.concatenate([nodal, *slopes], axis=3)
+        if not self._is_curved:
+            return moments / np.abs(determinants[:, :1, None, None])
+        return np.linalg.inv((psi.T * (weights * np.abs(determinants))[:, None]) @ psi)[:, None] @ moments
+
+    def deflections(self, X: Array, cells: slice) -> Array:
+        """(cell, point, dof): the basis functions at reference points. One cell stands for all alike."""
+        return np.pad(reference.basis(self.element, X), [(0, 0), (0, 3 * self.order)])[None]
+
+    @property
+    def quadrature_points(self) -> Array:
+        return reference.quadrature(2, highest_degree(2, self.degree))[0]
+
+    def weights(self, name: str, cells: slice) -> Array:
+        """(cell, point): the quadrature weights times "diffusion", "potential" or "density"."""
+        X, weights = reference.quadrature(2, highest_degree(2, self.degree))
+        terms = self.operator.sampled_terms
+        assert terms is not None
+        coefficient = terms.diffusion[0][0] if name == "diffusion" else getattr(terms, name)
+        return (
+            Sampler(self.grid, X, cells)(coefficient)
+            * weights
+            * reference.stretch(self.grid.jacobians(X, cells))
+        )
+
+    def moments(self, hessians: Array, cells: slice) -> Array:
+        """The bending moments of a block of `hessians`, integrated against each polynomial."""
+        psi = reference.orthonormal(self.quadrature_points, self.order - 1)[0]
+        stiffness = (psi.T * self.weights("diffusion", cells)[:, None]) @ psi
+        law = bending_law(self.operator.problem.poisson)
+        return stiffness[:, None] @ np.tensordot(law, hessians, (1, 1)).swapaxes(0, 1)
+
+    def _cell_products(self, cells: slice, U: Array | None = None) -> tuple[Array, Array]:
+        """Each cell's two matrices, or their products with the cell values U."""
+        H, phi = self.hessians(cells), self.deflections(self.quadrature_points, cells)
+        moments, u = self.moments(H if U is None else H @ U[:, None], cells), phi if U is None else phi @ U
+        flat = (len(H), 3 * H.shape[2])
+        bending = H.reshape(*flat, H.shape[3]).swapaxes(1, 2) @ moments.reshape(*flat, moments.shape[3])
+        potential, mass = (
+            phi.swapaxes(1, 2) @ (self.weights(name, cells)[..., None] * u)
+            for name in ("potential", "density")
+        )
+        return bending + potential, mass
+
+    @functools.cached_property
+    @phase("assembly")
+    def pencil(self) -> Pencil:
+        self.operator.survey  # noqa: B018 - refuses bad coefficients
+        A, B = map(np.concatenate, zip(*map(self._cell_products, self.cell_chunks)))
+        if anywhere(self.comm, ~np.isfinite(A + B).all()):
+            raise InputError(
+                "A coefficient is not finite somewhere in the plate. Look for a root, logarithm or division."
+            )
+        unknowns, shape = self.numbering[self.cell_dofs], (self.local_size, self.local_size)
+        return Pencil(*(summed(self.comm, M, unknowns, unknowns, shape) for M in (A, B)), tdim=2)
+
+    @phase("assembly")
+    def stiffness_product(self, X: Array) -> Array:
+        """A @ X through the second derivatives, with about twice the correct digits of the matrix's."""
+        values = self.dof_values(X)
+        parts = [self._cell_products(cells, self.cell_values(values, cells))[0] for cells in self.cell_chunks]
+        unknowns = self.numbering[self.cell_dofs].reshape(-1, 1)
+        gather = from_rows(
+            self.comm, ragged_rows(unknowns, np.ones(unknowns.shape), self.size), self.local_size
+        )
+        return blocks.product(gather.transpose(), np.concatenate(parts).reshape(len(unknowns), X.shape[1]))
+
+    def functions(self, X: Array) -> list[Any]:
+        functions = [fem.Function(self.V) for _ in range(X.shape[1])]
+        for function, values in zip(functions, self.dof_values(X).T):
+            function.x.array[:] = values[: len(function.x.array)]
+        return functions

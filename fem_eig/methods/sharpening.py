@@ -1,0 +1,43 @@
+"""Winning back the digits that rounding takes from a plate's stiffness matrix, whose entries grow as 1/h^4."""
+
+import numpy as np
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.ritz import lowest_pairs, rounding_errors
+from fem_eig.algebra.solvers import Solver
+from fem_eig.discretisation.bending import BendingSpace
+from fem_eig.methods.modes import Modes
+from fem_eig.runtime.parallel import Array
+
+_HARMLESS = 1e-6
+"""A relative error of the matrix that Rayleigh-Ritz alone removes, by squaring it."""
+_MOST_STEPS = 5
+
+
+def sharpened(modes: Modes) -> Modes:
+    """A plate's modes by Rayleigh-Ritz and iterative refinement with accurate products; others as they are."""
+    space, count = modes.space, len(modes.values)
+    if not isinstance(space, BendingSpace):
+        return modes
+    pencil, spread = space.pencil, modes.values[-1] - modes.shift
+    shift = modes.shift - spread
+
+    def ritz(X: Array, AX: Array) -> tuple[Array, Array, Array]:
+        A, B = (blocks.gram(space.comm, X, Y) for Y in (AX, blocks.product(pencil.B, X)))
+        _, C = space.comm.bcast(lowest_pairs((A + A.T) / 2, (B + B.T) / 2, shift, count))
+        # The quotients keep small eigenvalues accurate beside the shift.
+        values = space.comm.bcast(np.diag(C.T @ A @ C) / np.diag(C.T @ B @ C))
+        order = np.argsort(values, kind="stable")
+        return values[order], blocks.combine(X, C[:, order]), blocks.combine(AX, C[:, order])
+
+    values, X, AX = ritz(modes.vectors, space.stiffness_product(modes.vectors))
+    if (rounding_errors(pencil, values, X) > _HARMLESS * (values - modes.shift).clip(1e-3 * spread)).any():
+        solver = Solver(pencil.shifted(modes.shift), "factor", "direct")
+        for _ in range(_MOST_STEPS):
+            steps = solver(blocks.product(pencil.B, X) * values - AX)
+            steps -= blocks.combine(X, blocks.gram(space.comm, X, blocks.product(pencil.B, steps)))
+            before = values
+            values, X, AX = ritz(np.hstack([X, steps]), np.hstack([AX, space.stiffness_product(steps)]))
+            if (before - values).max() < _HARMLESS**2 * spread:
+                break
+    return Modes(space, values, X, modes.shift)

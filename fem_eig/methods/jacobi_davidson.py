@@ -1,0 +1,240 @@
+"""The two-level preconditioned Jacobi-Davidson method of Liang, Wang and Xu (2024), algorithm A."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.counting import definite_shift
+from fem_eig.algebra.davidson import SearchSpace
+from fem_eig.algebra.eigensolvers import finite_eigenvalues
+from fem_eig.algebra.ritz import ShiftTooHigh, polished
+from fem_eig.algebra.solvers import OverlappingSolver, Solver, SolverError
+from fem_eig.discretisation.companion import Companion
+from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
+from fem_eig.discretisation.elements import Element, choose_element
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.morley import Morley
+from fem_eig.discretisation.space import Space, require_room
+from fem_eig.discretisation.subdomains import Cover, Partition, Region, partition
+from fem_eig.discretisation.transfer import prolongation
+from fem_eig.errors import InputError, real
+from fem_eig.geometry.refinement import refine_uniformly
+from fem_eig.methods.completeness import count_is_confirmed
+from fem_eig.methods.correction import can_factorise
+from fem_eig.methods.direct import direct_modes
+from fem_eig.methods.modes import Modes, algorithm, first_operator, guards_for, shift_guess, spectrum_of
+from fem_eig.methods.sharpening import sharpened
+from fem_eig.options import DEFAULT_COUNT
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.parallel import Array, anywhere
+from fem_eig.runtime.progress import phase, report
+from fem_eig.spectrum import Spectrum
+
+_SETTLED = 1e-12
+"""Step 4: the relative change at which a value has converged."""
+_MOST_ITERATIONS = 500
+_SHIFTS = 3
+"""How many shifts the modes share, since each costs a factorisation of every subdomain."""
+
+
+def _transfer(coarse: Space, fine: Space) -> Mat:
+    if isinstance(coarse, Morley) and isinstance(fine, Morley):
+        return Companion(coarse).prolongation(fine)
+    return coarse.prolongation(fine) if isinstance(coarse, CrouzeixRaviart) else prolongation(coarse, fine)
+
+
+class Preconditioner:
+    """Formula (A1): the coarse solve beyond the coarse modes, plus the solves on overlapping subdomains."""
+
+    @phase("local set-up")
+    def __init__(self, coarse: Modes, fine: Space, cover: Cover, floor: float) -> None:
+        """`floor` is below the fine space's eigenvalues."""
+        self._coarse, self._fine, self._floor = coarse, fine, floor
+        self.prolongation = _transfer(coarse.space, fine)
+        self._restriction = self.prolongation.transpose(PETSc.Mat())
+        self._masses = blocks.product(coarse.space.pencil.B, coarse.vectors)
+        self._unknowns = cover.unknowns(fine)[1]
+        # All below the last coarse value, so that what is left of the coarse problem is definite.
+        low = min(coarse.shift, floor)
+        self._shifts = low + (coarse.values[-1] - low) * (np.arange(_SHIFTS) + 1 / math.pi) / _SHIFTS
+        self._solvers: dict[int, tuple[Solver, OverlappingSolver, Mat]] = {}
+
+    def _local_solver(self, shift: float) -> OverlappingSolver:
+        """At the shift; or lower, if some subdomain is too large to be definite there."""
+        pencil = self._fine.pencil
+        for share in (1, 0.5):
+            try:
+                K = pencil.shifted(self._floor + share * (shift - self._floor))
+                local = OverlappingSolver(K, self._unknowns, "factor", "local")
+            except SolverError:
+                continue
+            if not anywhere(pencil.comm, local.solver.negative_eigenvalues):
+                return local
+        return OverlappingSolver(pencil.shifted(self._floor), self._unknowns, "factor", "local")
+
+    @phase("local set-up")
+    def _solvers_at(self, level: int) -> tuple[Solver, OverlappingSolver, Mat]:
+        if level not in self._solvers:
+            coarse = Solver(self._coarse.space.pencil.shifted(self._shifts[level]), "factor", "coarse")
+            local = self._local_solver(self._shifts[level])
+            self._solvers[level] = coarse, local, local.restriction.transpose(PETSc.Mat())
+        return self._solvers[level]
+
+    def __call__(self, R: Array, values: Array) -> Array:
+        """The corrections for the residuals of Ritz pairs with these values."""
+        comm, U, BU = self._fine.comm, self._coarse.vectors, self._masses
+        levels, T = np.abs(values[:, None] - self._shifts).argmin(axis=1), blocks.empty(*R.shape)
+        for level in np.unique(levels):
+            coarse, local, extension = self._solvers_at(level)
+            some = R[:, levels == level]
+            with phase("coarse solves"):
+                F = blocks.product(self._restriction, some)
+                E = coarse(F - blocks.combine(BU, blocks.gram(comm, U, F)))
+                E = blocks.product(self.prolongation, E - blocks.combine(U, blocks.gram(comm, BU, E)))
+            with phase("local solves"):
+                T[:, levels == level] = E + blocks.product(extension, local(some))
+        return T
+
+
+@phase("sweeps")
+def iterate(
+    fine: Space, X: Array, precondition: Preconditioner, shift: float, count: int, sweeps: int | None
+) -> tuple[Modes, int, bool]:
+    """Steps 2 to 4 from a block: the modes, the number of iterations, and whether they settled.
+
+    The search space does the projection of step 2, since it holds the current vectors.
+    """
+    search = SearchSpace(fine.pencil, X, shift)
+    while len(search.values) < X.shape[1]:  # A very coarse space's modes can become dependent.
+        search.expand(blocks.random(fine.comm, fine.local_size, X.shape[1]))
+    active = np.arange(X.shape[1])
+    for sweep in range(1, (sweeps or _MOST_ITERATIONS) + 1):
+        before = search.values
+        search.expand(precondition(search.residuals(active), before[active]))
+        values = search.values
+        heights = values - shift
+        limits = heights * (_SETTLED + 8 * np.finfo(float).eps * heights / heights[0])
+        # A guard matters only while it may still fall below a wanted value.
+        limits[count:] += 1e-4 * (values[count:] - values[count - 1])
+        unsettled = np.flatnonzero(before - values > limits)
+        report(f"{fine.dofs} dofs, iteration {sweep}: {len(unsettled)} modes to go")
+        settled = len(unsettled) == 0 and len(active) == len(values)
+        if settled and sweeps is None:
+            break
+        active = unsettled if len(unsettled) and sweeps is None else np.arange(len(values))
+    return Modes(fine, *polished(fine.pencil, search.vectors), shift), sweep, settled
+
+
+def _two_spaces(
+    problem: Problem, count: int, element: Element, coarse_degree: int | None, refinements: int
+) -> tuple[Space, Space]:
+    """The coarse space, enlarged if it has too few eigenvalues, and the fine one."""
+    small = choose_element(
+        problem, element.name, coarse_degree or (1 if element.name == "lagrange" else None)
+    )
+    if small.degree > element.degree:
+        raise InputError(f"coarse_degree ({small.degree}) must not exceed degree ({element.degree}).")
+    operator = first_operator(problem, element.like_degree, refinements)
+    require_room(operator.grid, element.like_degree, 3 * count, refinements)
+    coarse, needed = small.space(operator), 2 * (count + guards_for(count))
+    while coarse.size < needed or finite_eigenvalues(coarse.pencil) < needed:
+        if refinements:
+            operator, refinements = operator.on(refine_uniformly(operator.grid)), refinements - 1
+        elif small != element:
+            small = small._replace(degree=small.degree + 1)
+        else:
+            break
+        coarse = small.space(operator)
+    if small == element and not refinements:
+        return coarse, coarse
+    with phase("mesh"):
+        return coarse, element.space(operator.on(refine_uniformly(operator.grid, refinements)))
+
+
+def _cover(parts: Partition, overlap: float) -> Cover:
+    """The subdomains, each enlarged by the layers of cells that are nearest to its share of their width."""
+    tdim = parts.grid.tdim
+    width = (parts.grid.total_cells / parts.count / math.factorial(tdim)) ** (1 / tdim)
+    return Cover.of(parts).enlarged(max(1, round(overlap * width)) if parts.count > 1 else 0)
+
+
+def _floor(coarse: Modes, fine: Space) -> float:
+    """A shift below the fine eigenvalues, far enough down that the higher modes keep their digits."""
+    guess, step, sure = shift_guess(fine)
+    guess = min(guess, coarse.values[0] - 0.05 * (coarse.values[-1] - coarse.values[0]))
+    return guess if sure else definite_shift(fine.pencil, guess, step)[0]
+
+
+@algorithm
+def jacobi_davidson(
+    problem: Problem,
+    count: int = DEFAULT_COUNT,
+    *,
+    element: str | None = None,
+    degree: int | None = None,
+    coarse_degree: int | None = None,
+    refinements: int = 0,
+    subdomains: int | Sequence[Region] | None = None,
+    overlap: float = 0.25,
+    sweeps: int | None = None,
+) -> Spectrum:
+    """The fine space's lowest eigenvalues, in a number of iterations that its size does not affect.
+
+    The first mesh is the coarse one. The other arguments are those of `fem_eig.solve`.
+
+    Args:
+        overlap: How far each subdomain is enlarged, relative to its width; at least one layer of cells.
+        sweeps: How many iterations (default: until the values settle).
+    """
+    if not 0 < (overlap := real("overlap", overlap)) <= 1:
+        raise InputError(
+            f"overlap is a share of a subdomain's width, above 0 and at most 1, not {overlap:g}."
+        )
+    small, fine = _two_spaces(
+        problem, count, choose_element(problem, element, degree), coarse_degree, refinements
+    )
+    with phase("coarse"):
+        coarse = direct_modes(small, count, factorise=small is not fine)
+    coarse.record(count)
+    if small is fine:
+        return spectrum_of(coarse, count, "jacobi-davidson")
+    parts, shift = partition(small.operator, subdomains).on(fine.grid), _floor(coarse, fine)
+    with phase("subdomains"):
+        precondition = Preconditioner(coarse, fine, _cover(parts, overlap), shift)
+    X, done = blocks.product(precondition.prolongation, coarse.vectors), 0
+    reason = "an eigenvalue that the coarse mesh cannot see was missed; use a finer first mesh"
+    for _ in range(3):
+        try:
+            modes, iterations, settled = iterate(fine, X, precondition, shift, count, sweeps)
+        except ShiftTooHigh:
+            shift = definite_shift(fine.pencil, shift, coarse.values[-1] - shift)[0]
+            modes, iterations, settled = iterate(fine, X, precondition, shift, count, sweeps)
+        done += iterations
+        if doubt := _doubt(modes, settled, sweeps):
+            reason = doubt
+            break
+        if sweeps is not None or count_is_confirmed(modes, count, 1e-9 * (modes.values - shift)):
+            reason = ""
+            break
+        room = min(len(modes.values), finite_eigenvalues(fine.pencil) - len(modes.values))
+        X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])
+    modes = sharpened(modes)
+    modes.record(count, done)
+    parts.strip[:] = False
+    return spectrum_of(modes, count, "jacobi-davidson", parts, reason=reason or None)
+
+
+def _doubt(modes: Modes, settled: bool, sweeps: int | None) -> str | None:
+    """Why the count cannot be confirmed, if it should be and cannot."""
+    if sweeps is not None:
+        return None
+    if not settled:
+        return f"the values still moved after {_MOST_ITERATIONS} iterations; use a finer first mesh"
+    return (
+        None
+        if can_factorise(modes.space)
+        else "the mesh is too large to confirm that no eigenvalue was missed"
+    )

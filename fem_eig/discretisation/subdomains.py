@@ -105,12 +105,17 @@ def partition(operator: Operator, subdomains: int | Sequence[Region] | None, lay
         shared = max_at(vertex_map, vertices, labels[:, None]) != -max_at(
             vertex_map, vertices, -labels[:, None]
         )
-        strip = shared[vertices].any(axis=1)
-        if operator.boundary.periodic_axes:
-            strip |= ~np.isnan(operator.boundary.wrap(grid.corners())).all(axis=(1, 2))
+        strip = shared[vertices].any(axis=1) | _at_periodic_sides(operator)
         for _ in range(layers - 1):
             strip = (sum_at(vertex_map, vertices[strip]) > 0)[vertices].any(axis=1)
     return Partition(grid, labels, count, strip)
+
+
+def _at_periodic_sides(operator: Operator) -> Array:
+    """Flags the cells where subdomains may meet without sharing a vertex."""
+    if not operator.boundary.periodic_axes:
+        return np.zeros(operator.grid.num_cells, bool)
+    return np.asarray(~np.isnan(operator.boundary.wrap(operator.grid.corners())).all(axis=(1, 2)))
 
 
 def _graph_labels(grid: Grid, count: int) -> Array:
@@ -149,6 +154,20 @@ class Cover:
 
     def _matrix(self) -> Any:
         return from_rows(self.grid.comm, self.table, self._own_count)
+
+    def on(self, grid: Grid) -> "Cover":
+        """The same regions of space on a refinement of the grid."""
+        if grid is self.grid:
+            return self
+        lineage = grid.descent_from(self.grid.msh)
+        assert lineage is not None, "the grids must be nested"
+        parents = lineage.cells[:, None]
+        rows = ragged_rows(parents, np.ones(parents.shape), self.grid.total_cells)
+        return Cover(grid, own_rows(from_rows(grid.comm, rows, self.grid.num_cells).matMult(self._matrix())))
+
+    def overlaps(self, operator: Operator) -> Array:
+        """Flags the cells that several subdomains share, or where they may meet across a periodic side."""
+        return (np.diff(self.table.indptr) > 1) | _at_periodic_sides(operator)
 
     def enlarged(self, layers: int) -> "Cover":
         """With this many layers of cells added to every subdomain."""

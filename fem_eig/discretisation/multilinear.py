@@ -1,0 +1,199 @@
+"""Multilinear elements on a product of intervals.
+
+The rest of the package meshes with simplices. Here nodes have a closed-form numbering and nothing is
+compiled, so any group of ranks can assemble its own mesh, and modes pass between meshes by index.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from ufl import classes
+
+from fem_eig.discretisation.assembly import Pencil
+from fem_eig.errors import InputError
+from fem_eig.geometry.grid import chunks
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.sampling import can_evaluate, evaluate
+from fem_eig.problem.trees import Expr, contains
+from fem_eig.runtime.parallel import Array, Comm, anywhere, collective
+
+type Rule = tuple[Array, Array]
+"""Points in [0, 1] and their weights."""
+
+_GAUSS: Rule = (0.5 + math.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18)
+
+
+class Integral(NamedTuple):
+    """Of a coefficient times u v, or times their derivatives along two axes."""
+
+    coefficient: Expr
+    is_mass: bool = False
+    derivatives: tuple[int, int] | None = None
+    side: tuple[int, int] | None = None
+    """The axis and its end, for an integral over a side of the box."""
+
+
+@dataclass
+class BoxForms:
+    """An operator on a box, in terms that need no mesh and no communicator."""
+
+    integrals: list[Integral]
+    held: Array
+    """(axis, end): whether the side is Dirichlet."""
+    periodic_axes: list[int]
+
+    @classmethod
+    def of(cls, operator: Operator) -> "BoxForms":
+        """Collective."""
+        grid, terms = operator.grid, operator.terms
+        if terms is None or not all(
+            can_evaluate(c) and not contains(c, classes.Coefficient) for c in terms.everywhere()
+        ):
+            raise InputError(
+                "Multilinear elements need forms made of a diffusion, a potential and a density that are "
+                "elementary functions of the coordinates. Use another method."
+            )
+        sides = list(np.ndindex(grid.tdim, 2))
+
+        def among(facets: Array) -> list[bool]:
+            return [anywhere(grid.comm, grid.facet_labels[facets] == 2 * i + end + 1) for i, end in sides]
+
+        pairs = [(i, j) for i in range(grid.tdim) for j in range(grid.tdim)]
+        integrals = [Integral(terms.diffusion[i][j], derivatives=(i, j)) for i, j in pairs]
+        integrals += [Integral(terms.potential), Integral(terms.density, is_mass=True)]
+        for is_mass, facet_terms in ((False, terms.robin), (True, terms.steklov)):
+            for facets, c in facet_terms:
+                integrals += [
+                    Integral(c, is_mass, side=(i, end)) for (i, end), on in zip(sides, among(facets)) if on
+                ]
+        held = np.reshape(among(operator.boundary.facets(grid, "dirichlet")), (-1, 2))
+        integrals = [each for each in integrals if not isinstance(each.coefficient, classes.Zero)]
+        return cls(integrals, held, operator.boundary.periodic_axes)
+
+
+@dataclass
+class Boxes:
+    """Some cells, or their facets on one side of the domain."""
+
+    lows: Array
+    """(cell, axis)."""
+    sizes: Array
+    side: tuple[int, int] | None = None
+
+    def rules(self, rule: Rule) -> list[Rule]:
+        """One for each axis."""
+        rules = [rule] * self.lows.shape[1]
+        if self.side is not None:
+            rules[self.side[0]] = np.array([float(self.side[1])]), np.ones(1)
+        return rules
+
+    def sample(self, coefficient: Expr, rule: Rule = _GAUSS) -> Array:
+        """(cell, point)."""
+        X = np.stack(np.meshgrid(*(x for x, _ in self.rules(rule)), indexing="ij"), axis=-1)
+        return evaluate(coefficient, self.lows[:, None] + self.sizes[:, None] * X.reshape(-1, X.shape[-1]))
+
+    def matrices(self, values: Array, derivatives: tuple[int, int] | None) -> Array:
+        """(cell, entry): the element matrices for a coefficient's values at the Gauss points."""
+        scale, tables = self.sizes.prod(axis=1), []
+        for axis in derivatives or (None, None):
+            factors = [
+                np.tile([-1.0, 1.0], (len(x), 1)) if i == axis else np.column_stack([1 - x, x])
+                for i, (x, _) in enumerate(self.rules(_GAUSS))
+            ]
+            tables.append(functools.reduce(np.kron, factors))
+            scale = scale if axis is None else scale / self.sizes[:, axis]
+        if self.side is not None:
+            scale = scale / self.sizes[:, self.side[0]]
+        weights = functools.reduce(np.kron, [w for _, w in self.rules(_GAUSS)])
+        return (scale[:, None] * values) @ np.einsum("q,qi,qj->qij", weights, *tables).reshape(
+            len(weights), -1
+        )
+
+
+class MultilinearSpace:
+    """The nodes of a tensor-product mesh, less those held or periodic, numbered row by row."""
+
+    def __init__(self, forms: BoxForms, axes: list[Array]) -> None:
+        self.forms, self.axes = forms, axes
+        self._kept, self._places = [], []
+        for i, (axis, (low, high)) in enumerate(zip(axes, forms.held.tolist())):
+            kept = np.arange(low, len(axis) - (high or i in forms.periodic_axes))
+            places = np.full(len(axis), 0 if i in forms.periodic_axes else -1)
+            places[kept] = np.arange(len(kept))
+            self._kept.append(kept)
+            self._places.append(places)
+        self._shape = [len(kept) for kept in self._kept]
+        self.size = math.prod(self._shape)
+        self.dofs = math.prod(map(len, axes))
+
+    def _unknowns(self, nodes: Array) -> Array:
+        """Of nodes given by their index along each axis, on the last axis; -1 where held."""
+        places = np.array([places[nodes[..., i]] for i, places in enumerate(self._places)])
+        return np.where(
+            (places < 0).any(axis=0), -1, np.ravel_multi_index(tuple(places.clip(0)), self._shape)
+        )
+
+    def unknowns_at(self, points: Array) -> Array:
+        """The unknowns of the nodes nearest to some points."""
+        nodes = [np.searchsorted((axis[1:] + axis[:-1]) / 2, x) for axis, x in zip(self.axes, points.T)]
+        return self._unknowns(np.column_stack(nodes))
+
+    def own_points(self, comm: Comm) -> Array:
+        """Where this rank's unknowns lie."""
+        places = np.unravel_index(_share(comm, self.size), self._shape)
+        return np.column_stack([axis[kept[i]] for axis, kept, i in zip(self.axes, self._kept, places)])
+
+    def own_cells(self, comm: Comm) -> Iterator[tuple[Array, Boxes]]:
+        """This rank's cells in batches: their indices along each axis, and their boxes."""
+        counts = [len(axis) - 1 for axis in self.axes]
+        own = _share(comm, math.prod(counts))
+        for rows in chunks(len(own), 4 ** len(counts)) if len(own) else []:
+            cells = np.column_stack(np.unravel_index(own[rows], counts))
+            lows, highs = (
+                np.column_stack([a[i + end] for a, i in zip(self.axes, cells.T)]) for end in (0, 1)
+            )
+            yield cells, Boxes(lows, highs - lows)
+
+    def pencil(self, comm: Comm) -> Pencil:
+        """The two matrices, spread over a group of ranks."""
+        return self.assemble(comm, self.forms.integrals, lambda each, boxes: boxes.sample(each.coefficient))
+
+    def assemble(
+        self, comm: Comm, integrals: list[Integral], values: Callable[[Integral, Boxes], Array]
+    ) -> Pencil:
+        """The matrices of some integrals, whose coefficients at the Gauss points come from `values`."""
+        dim, rows = len(self.axes), len(_share(comm, self.size))
+        nonzeros = min(3**dim, rows), min(3**dim, self.size - rows)
+        A, B = (PETSc.Mat().createAIJ([(rows, self.size)] * 2, nnz=nonzeros, comm=comm) for _ in range(2))
+        corners = np.array(list(np.ndindex(*[2] * dim)))
+        with collective(comm):
+            for cells, boxes in self.own_cells(comm):
+                elements = np.zeros((2, len(cells), len(corners) ** 2))
+                for integral in integrals:
+                    on = np.ones(len(cells), bool)
+                    if integral.side is not None:
+                        axis, end = integral.side
+                        on = cells[:, axis] == end * (len(self.axes[axis]) - 2)
+                    part = Boxes(boxes.lows[on], boxes.sizes[on], integral.side)
+                    elements[int(integral.is_mass), on] += part.matrices(
+                        values(integral, part), integral.derivatives
+                    )
+                if not np.isfinite(elements).all():
+                    raise InputError(
+                        "A coefficient is not finite inside a cell. Look for a root, logarithm or division."
+                    )
+                unknowns = self._unknowns(cells[:, None] + corners).astype(PETSc.IntType)
+                for matrix, entries in zip((A, B), elements):
+                    matrix.setValuesRCV(unknowns, unknowns, entries, PETSc.InsertMode.ADD)
+        A.assemble()
+        B.assemble()
+        return Pencil(A, B, dim)
+
+
+def _share(comm: Comm, count: int) -> Array:
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

@@ -1,0 +1,89 @@
+"""The eigenproblem on the coarsest space plus a few functions of a fine one."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.eigensolvers import lowest_by_factorising
+from fem_eig.algebra.ritz import ShiftTooHigh
+from fem_eig.algebra.solvers import Solver, SolverError, unit_of
+from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
+from fem_eig.discretisation.quadrature import is_exact
+from fem_eig.discretisation.space import Space
+from fem_eig.methods.modes import Modes
+from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.progress import phase
+
+
+class AugmentedSpace:
+    """The range of a prolongation Q from the coarsest space, ready to take in more functions."""
+
+    @phase("coarse solves")
+    def __init__(self, coarse: Space, fine: Space, Q: Mat, K: Mat, shift: float) -> None:
+        """K is the fine A - shift B."""
+        self._fine, self._Q, self._K, self._shift = fine, Q, K, shift
+        self._restriction = Q.transpose(PETSc.Mat())
+        terms, self._pencil = fine.operator.terms, coarse.pencil
+        if terms is None or not is_exact(terms.everywhere(), fine.grid):
+            # The coarse mesh's own quadrature differs from the fine one's, which would give false values.
+            self._pencil = Pencil(fine.pencil.A.ptap(Q), fine.pencil.B.ptap(Q), fine.grid.tdim)
+        try:
+            self._solver = Solver(self._pencil.shifted(shift), "factor", "coarse")
+        except SolverError:
+            raise ShiftTooHigh from None
+        if self._solver.negative_eigenvalues:
+            raise ShiftTooHigh
+
+    @phase("coarse solves")
+    def modes(self, U: Array, values: Array) -> Modes:
+        """As many lowest modes as U has columns, with U added. `values` are roughly U's own."""
+        fine, shift, rows = self._fine, self._shift, self._pencil.local_size
+        # U lies almost in the coarse space; only what is orthogonal to that makes a stable basis.
+        projection = self._solver(blocks.product(self._restriction, blocks.product(self._K, U)))
+        W = U - blocks.product(self._Q, projection)
+        images = [blocks.product(M, W) for M in (fine.pencil.A, fine.pencil.B)]
+        corners = [blocks.gram(fine.comm, W, image) for image in images]
+        basis = fine.comm.bcast(_independent(corners[0] - shift * corners[1], values - shift))
+        basis *= np.sqrt(unit_of(self._pencil.shifted(shift)))
+        A, B = (
+            _bordered(M, blocks.product(self._restriction, image) @ basis, basis.T @ corner @ basis)
+            for M, image, corner in zip((self._pencil.A, self._pencil.B), images, corners)
+        )
+        pencil = Pencil(A, B, fine.grid.tdim)
+        values, Y, safe = lowest_by_factorising(pencil, len(values), shift, values[-1] - shift, "coarse")
+        if safe < shift:
+            raise ShiftTooHigh
+        X = blocks.product(self._Q, Y[:rows])
+        X += blocks.combine(W, basis @ fine.comm.bcast(Y[rows:], fine.comm.size - 1))
+        return Modes(fine, values, X, shift)
+
+
+def _independent(gram: Array, energies: Array) -> Array:
+    """Coefficients of an orthonormal basis, less what is only rounding in vectors of these energies."""
+    scale = 1 / np.sqrt(energies)
+    sizes, directions = np.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
+    least = max(1e-16, 1e-11 * sizes[-1])
+    if sizes[0] < -1e3 * least:
+        raise ShiftTooHigh
+    keep = sizes > least
+    return scale[:, None] * directions[:, keep] / np.sqrt(sizes[keep])
+
+
+def _bordered(matrix: Mat, border: Array, corner: Array) -> Mat:
+    """[[matrix, border], [border^T, corner]], with the new rows on the last rank and zeros stored."""
+    comm, size = matrix.comm.tompi4py(), matrix.getSize()[0]
+    inner, gathered = own_rows(matrix).tocoo(), comm.gather(border, comm.size - 1)
+    pieces = [(border, 0, size)]
+    if gathered is not None:
+        pieces += [(np.concatenate(gathered).T, len(border), 0), ((corner + corner.T) / 2, len(border), size)]
+    entries = [(inner.data, inner.row, inner.col)]
+    for dense, first_row, first_column in pieces:
+        rows, columns = np.indices(dense.shape).reshape(2, -1)
+        entries.append((dense.ravel(), first_row + rows, first_column + columns))
+    data, rows, columns = map(np.concatenate, zip(*entries))
+    local_size = len(border) + (0 if gathered is None else len(corner))
+    return from_rows(
+        comm, sp.csr_array((data, (rows, columns)), (local_size, size + len(corner))), local_size
+    )

@@ -1,0 +1,121 @@
+"""The local defect correction of Lin, Cao and Liu (2021), schemes 1 and 2."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.ritz import rayleigh_ritz, residuals
+from fem_eig.algebra.solvers import RegionSolver, exact_kind
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.space import Space, require_room
+from fem_eig.discretisation.subdomains import inside
+from fem_eig.discretisation.transfer import prolongation
+from fem_eig.errors import InputWarning, integer, real
+from fem_eig.geometry.neighbourhoods import checked_points, likely_singular_points, reach, refined_around
+from fem_eig.methods.correction import Outcome
+from fem_eig.methods.local import coarse_start
+from fem_eig.methods.modes import Modes, algorithm, spectrum_of
+from fem_eig.methods.repetition import allowance, improved, prolonged, repeated, run_scheme
+from fem_eig.methods.two_grid import on_second_grid
+from fem_eig.options import DEFAULT_COUNT, switch
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.parallel import Array, warn
+from fem_eig.runtime.progress import phase, report
+from fem_eig.spectrum import Spectrum
+
+_MOST_LEVELS = 30
+"""Beyond this, cells near a point away from the origin are lost in rounding."""
+
+
+@phase("local set-up")
+def _solver(space: Space, cells: Array, shift: float) -> RegionSolver:
+    K = space.pencil.shifted(shift)
+    return RegionSolver(K, inside(space, cells), exact_kind(K, space.grid.tdim), "local")
+
+
+@phase("local solves")
+def local_correction(modes: Modes, solver: RegionSolver) -> Modes:
+    """Steps 5 and 6: solve for the defect in one region, add it, and take Ritz values."""
+    pencil = modes.space.pencil
+    U = modes.vectors + solver(residuals(pencil, modes.values, modes.vectors))
+    return Modes(modes.space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift)
+
+
+@phase("local solves")
+def _every_region(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], modes: Modes) -> Modes:
+    """The solves again, whole mesh first, so that what the small regions found spreads outwards."""
+    R = residuals(modes.space.pencil, modes.values, modes.vectors)
+    E = np.zeros_like(R)
+    for P, restriction, solver in regions:
+        E += blocks.product(P, solver(blocks.product(restriction, R - blocks.product(K, E))))
+    return improved(modes, E)
+
+
+@algorithm
+def defect(
+    problem: Problem,
+    count: int = DEFAULT_COUNT,
+    *,
+    degree: int = 2,
+    coarse_degree: int = 1,
+    refinements: int = 0,
+    sweeps: int | None = None,
+    points: Sequence[Sequence[float]] | None = None,
+    levels: int = 4,
+    shifted: bool = False,
+    shift: float | None = None,
+) -> Spectrum:
+    """Scheme 2: the two-grid scheme, then corrections on ever smaller regions with ever smaller cells.
+
+    Region i reaches 1/2^i of the way from the singular points to the far end of the domain, along
+    each axis. `sweeps=1` is the scheme as published; further sweeps go through all regions again.
+    The arguments not listed are those of `fem_eig.solve`.
+
+    Args:
+        points: The singular points. Default: the re-entrant corners in 2-D, or else the origin.
+        levels: How many regions. 1 is scheme 1.
+        shifted: Step 2 by shifted inverse iteration, as in the paper's tables, and not as in its text.
+        shift: The solves use a - shift b; the paper's mu is -shift. It is chosen from the coarse
+            values if left out, and lowered if it is not below the spectrum.
+    """
+    levels, shifted = integer("levels", levels, most=_MOST_LEVELS), switch("shifted", shifted)
+    shift = None if shift is None else real("shift", shift)
+    coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements)
+    grid = coarse.space.grid
+    centres = likely_singular_points(grid) if points is None else checked_points(grid, points)
+    if not len(centres):
+        message = "The domain holds neither a re-entrant corner nor the origin, so no region is refined."
+        warn(grid.comm, f"{message} Give points to fem_eig.methods.defect.", InputWarning)
+        levels = 0
+    allowed = allowance(coarse, degree, refinements + min(levels, 2))
+
+    def scheme(start: Modes) -> Outcome:
+        modes = on_second_grid(start, coarse, count, degree, refinements, shifted, 1).modes
+        middle, radius, regions = modes.space, reach(grid, centres), []
+        for level in range(1, levels + 1):
+            report(f"region {level} of {levels}")
+            operator = modes.space.operator
+            with phase("mesh"):
+                finer, cells = refined_around(operator.grid, centres, radius / 2**level, operator.wrap)
+            require_room(finer, degree, count)
+            space = Space(operator.on(finer), degree)
+            regions.append((space, solver := _solver(space, cells, start.shift)))
+            modes = local_correction(prolonged(modes, prolongation(modes.space, space), space), solver)
+            modes.record(count, 1)
+        if sweeps == 1:
+            return Outcome(modes, 1, np.full(len(modes.values), np.inf), False)
+
+        regions.insert(0, (middle, _solver(middle, np.ones(middle.grid.num_cells, bool), start.shift)))
+        transfers = [(prolongation(space, modes.space), solver) for space, solver in regions]
+        solves = [(P, P.transpose(PETSc.Mat()), solver) for P, solver in transfers]
+        step = functools.partial(_every_region, modes.space.pencil.shifted(start.shift), solves)
+        outcome, _ = repeated(step, modes, count, allowed, sweeps and sweeps - 1)
+        outcome.modes.record(count, outcome.sweeps + 1)
+        return dataclasses.replace(outcome, sweeps=outcome.sweeps + 1)
+
+    modes, reason = run_scheme(scheme, coarse, count, allowed, sweeps, shift)
+    return spectrum_of(modes, count, "defect", reason=reason)

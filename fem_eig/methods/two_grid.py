@@ -1,0 +1,93 @@
+"""The two-grid scheme of Xu and Zhou, and its variant by shifted inverse iteration (Yang and Bi)."""
+
+import numpy as np
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.ritz import rayleigh_ritz, residuals
+from fem_eig.algebra.solvers import Solver, exact_kind, pencil_factor_cost
+from fem_eig.discretisation.space import Space
+from fem_eig.discretisation.transfer import prolongation
+from fem_eig.geometry.refinement import refine_uniformly
+from fem_eig.methods.correction import Outcome
+from fem_eig.methods.local import coarse_start
+from fem_eig.methods.modes import Modes, algorithm, spectrum_of
+from fem_eig.methods.repetition import Step, allowance, improved, prolonged, repeated, run_scheme
+from fem_eig.options import DEFAULT_COUNT, switch
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.memory import require_memory
+from fem_eig.runtime.progress import phase
+from fem_eig.spectrum import Spectrum
+
+
+@phase("fine solves")
+def plain_step(space: Space, shift: float) -> Step:
+    """Solve a(u, v) = lambda_H b(u_H, v), with a - shift b for a, and take Ritz values."""
+    K = space.pencil.shifted(shift)
+    solver = Solver(K, exact_kind(K, space.grid.tdim), "fine")
+    solver.ksp.setTolerances(rtol=1e-4)  # Of the correction, and an eigenvalue feels only the square.
+
+    @phase("fine solves")
+    def step(modes: Modes) -> Modes:
+        U = modes.vectors + solver(residuals(space.pencil, modes.values, modes.vectors))
+        return Modes(space, *rayleigh_ritz(space.pencil, U, shift), shift)
+
+    return step
+
+
+@phase("fine solves")
+def shifted_step(modes: Modes) -> Modes:
+    """Solve a(u, v) - lambda_H b(u, v) = b(u_H, v) for each mode, and take Ritz values."""
+    space, pencil = modes.space, modes.space.pencil
+    what, cure = f"Factorising {pencil.size} unknowns", "Leave out shifted, or use fewer cells."
+    require_memory(space.comm, 2 * pencil_factor_cost(pencil)[1], what, cure)
+    U = blocks.product(pencil.B, modes.vectors)
+    # Just off each value, which may be an eigenvalue of this space too.
+    for column, target in enumerate(modes.values - 1e-8 * (modes.values - modes.shift)):
+        U[:, [column]] = Solver(pencil.shifted(target), "factor", "fine")(U[:, [column]])
+    U /= np.sqrt(blocks.dots(space.comm, U, blocks.product(pencil.B, U)))
+    if len(modes.values) > 1:
+        return improved(modes, U)  # Two solutions may be drawn to one mode, so U alone could lose another.
+    return Modes(space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift)
+
+
+def on_second_grid(
+    start: Modes, coarse: Modes, count: int, degree: int, refinements: int, shifted: bool, sweeps: int | None
+) -> Outcome:
+    """Steps 2 and 3: the boundary-value problems in the fine space, and the Rayleigh quotients."""
+    operator = coarse.space.operator
+    with phase("mesh"):
+        fine = Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
+    step = shifted_step if shifted else plain_step(fine, start.shift)
+    modes = prolonged(start, prolongation(coarse.space, fine), fine)
+    outcome, _ = repeated(step, modes, count, allowance(coarse, degree, refinements), sweeps)
+    outcome.modes.record(count, outcome.sweeps)
+    return outcome
+
+
+@algorithm
+def two_grid(
+    problem: Problem,
+    count: int = DEFAULT_COUNT,
+    *,
+    degree: int = 2,
+    coarse_degree: int = 1,
+    refinements: int = 0,
+    sweeps: int | None = None,
+    shifted: bool = False,
+) -> Spectrum:
+    """One coarse eigenproblem, then linear solves on the whole fine space.
+
+    `sweeps=1` is the scheme as published. The arguments not listed are those of `fem_eig.solve`.
+
+    Args:
+        shifted: Shift each solve by its own coarse eigenvalue. One sweep then gains more, but each
+            mode needs its own factorisation.
+    """
+    shifted = switch("shifted", shifted)
+    coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements)
+
+    def scheme(start: Modes) -> Outcome:
+        return on_second_grid(start, coarse, count, degree, refinements, shifted, sweeps)
+
+    modes, reason = run_scheme(scheme, coarse, count, allowance(coarse, degree, refinements), sweeps)
+    return spectrum_of(modes, count, "two-grid", reason=reason)

@@ -36,21 +36,28 @@ def bend(nodes: Array, degree: int, carriers: Carriers, project: Projection, new
     X, weights = element.points, reference.barycentric(element.points).clip(0)
     nodes = reference.basis(reference.lagrange(tdim, degree), X) @ nodes
     for dim in sorted(carriers):
+        if new_degree <= dim:
+            continue
+        cells, entity = np.nonzero(carriers[dim] != STRAIGHT)
+        inner = np.array(element.entity_dofs[dim])
+        moves = _gaps(nodes[cells[:, None], inner[entity]], carriers[dim][cells, entity], project)
         for local, vertices in enumerate(reference.entities(tdim, dim)):
-            cells = np.flatnonzero(carriers[dim][:, local] != STRAIGHT)
-            own = element.entity_dofs[dim][local]
-            if len(cells) == 0 or not own:
-                continue
-            points = nodes[cells][:, own]
-            on = np.repeat(carriers[dim][cells, local], len(own))
-            moves = project(points.reshape(len(on), -1), on).reshape(points.shape) - points
             shadow = np.zeros_like(weights)
             shadow[:, vertices] = weights[:, vertices]
             shadow[:, vertices] += (1 - shadow.sum(axis=1, keepdims=True)) / len(vertices)
             bubble, shadow_bubble = weights[:, vertices].prod(axis=1), shadow[:, vertices].prod(axis=1)
             fade = np.divide(bubble, shadow_bubble, out=np.zeros_like(bubble), where=bubble > 1e-14)
-            nodes[cells] += (fade[:, None] * reference.basis(element, shadow[:, 1:])[:, own]) @ moves
+            blend = fade[:, None] * reference.basis(element, shadow[:, 1:])[:, inner[local]]
+            nodes[cells[entity == local]] += blend @ moves[entity == local]
     return nodes
+
+
+def _gaps(points: Array, carriers: Array, project: Projection) -> Array:
+    """From (entity, point, gdim) to each entity's carrier, in one call: a projection may be costly."""
+    if len(points) == 0:
+        return points
+    flat = points.reshape(-1, points.shape[2])
+    return project(flat, carriers.repeat(points.shape[1])).reshape(points.shape) - points
 
 
 def misfits(nodes: Array, degree: int, carriers: Carriers, project: Projection) -> Array:
@@ -64,19 +71,15 @@ def misfits(nodes: Array, degree: int, carriers: Carriers, project: Projection) 
     # Edges too: a curved one may bound nothing but flat faces.
     for dim in carriers:
         weights = reference.barycentric(reference.quadrature(dim, 2 * degree + 1)[0])
+        cells, entity = np.nonzero(carriers[dim] != STRAIGHT)
+        points, scales = np.empty((len(cells), len(weights), nodes.shape[2])), np.empty(len(cells))
         for local, vertices in enumerate(reference.entities(tdim, dim)):
-            cells = np.flatnonzero(carriers[dim][:, local] != STRAIGHT)
-            if len(cells) == 0:
-                continue
-            X = weights @ reference.vertices(tdim)[vertices]
-            points = reference.basis(reference.lagrange(tdim, degree), X) @ nodes[cells]
-            on = np.repeat(carriers[dim][cells, local], len(X))
-            gaps = project(points.reshape(len(on), -1), on).reshape(points.shape) - points
+            X, own = weights @ reference.vertices(tdim)[vertices], cells[entity == local]
+            points[entity == local] = reference.basis(reference.lagrange(tdim, degree), X) @ nodes[own]
             around = np.isin(facets, vertices).sum(axis=1) == len(vertices)
-            relative = np.linalg.norm(gaps, axis=2).max(axis=1) * inverse_heights[cells][:, around].min(
-                axis=1
-            )
-            result[cells] = np.maximum(result[cells], relative)
+            scales[entity == local] = inverse_heights[own][:, around].min(axis=1)
+        gaps = np.linalg.norm(_gaps(points, carriers[dim][cells, entity], project), axis=2)
+        np.maximum.at(result, cells, gaps.max(axis=1) * scales)
     return result
 
 

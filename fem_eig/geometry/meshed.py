@@ -17,7 +17,7 @@ from fem_eig.geometry.curving import (
 )
 from fem_eig.geometry.domain import Domain, require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, build_grid, share_from_root
-from fem_eig.geometry.incidence import entities_of, look_up
+from fem_eig.geometry.incidence import entities_of, identify, look_up
 from fem_eig.runtime.parallel import Array, collective
 
 _CELL_VOLUMES = {1: 1.0, 2: 0.4, 3: 0.2}
@@ -43,7 +43,7 @@ class Draft:
 class _Fit:
     cells: Cells
     folded: bool = False
-    """Whether a closer fit was given up because it folded a cell."""
+    """Whether some cells were left straight because they would have folded."""
     too_coarse: bool = False
     """Whether the misfit is above the target, and above rounding."""
 
@@ -68,6 +68,8 @@ class MeshedDomain(Domain):
             if len(draft.cells.vertices) > _MOST_GROWTH * max(len(fits[0].cells.vertices), 100):
                 break
             fits.append(_fit(draft, misfit))
+            if len(fits) > 2 and fits[-1].cells.misfit > fits[0].cells.misfit / 2:
+                break
         least = min(fit.cells.misfit for fit in fits)
         return next(
             fit.cells for fit in fits if fit.cells.misfit <= (misfit if least <= misfit else 2 * least)
@@ -102,17 +104,26 @@ def _fit(draft: Draft, target: float) -> _Fit:
         # An apex or a spline's knots stall the convergence.
         if misfit <= max(target, rounding) or (degree > 3 and misfit > trials[-4][0] / 2):
             break
-    trials.sort(key=lambda trial: trial[:2])
-    misfit, degree, nodes = next(
-        trial
-        for trial in trials
-        if trial[1] == 1 or distortions(trial[2], trial[1], tdim).min() > _LEAST_JACOBIAN
-    )
+    misfit, degree, nodes = min(trials, key=lambda trial: trial[:2])
+    followed = carriers
+    while (folded := ~(distortions(nodes, degree, tdim) > _LEAST_JACOBIAN)).any():
+        followed = _straighten(cells.vertices[bent], followed, folded)
+        nodes = bend(corners[bent], 1, followed, draft.project, degree)
+    if followed is not carriers:
+        misfit = float(misfits(nodes, degree, carriers, draft.project).max())
     cells = replace(cells, misfit=misfit)
     if degree > 1:
         cells.nodes = reference.barycentric(reference.lagrange(tdim, degree).points) @ corners
         cells.nodes[bent] = nodes
-    return _Fit(cells, misfit > trials[0][0], misfit > max(target, 4 * rounding))
+    return _Fit(cells, followed is not carriers, misfit > max(target, 4 * rounding))
+
+
+def _straighten(vertices: Array, carriers: Carriers, flagged: Array) -> Carriers:
+    """Leave the flagged cells' edges and faces straight, in their neighbours too."""
+    numbers = {dim: identify(entities_of(vertices, dim)) for dim in carriers}
+    return {
+        dim: np.where(np.isin(each, each[flagged]), STRAIGHT, carriers[dim]) for dim, each in numbers.items()
+    }
 
 
 def _separate_curved_facets(cells: Cells, carriers: Carriers) -> tuple[Cells, Carriers]:

@@ -11,12 +11,12 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_eig.errors import InputError
-from fem_eig.geometry import reference
 from fem_eig.geometry.curving import STRAIGHT, Carriers
 from fem_eig.geometry.files.assembly import Model, assemble
 from fem_eig.geometry.files.cad_import import load_script, load_shapes
 from fem_eig.geometry.files.contents import Block, Contents, naming
 from fem_eig.geometry.files.gmsh_files import Entity, entity_blocks, numbered
+from fem_eig.geometry.files.nearest import Projector
 from fem_eig.geometry.files.seams import seam_warnings
 from fem_eig.geometry.files.splitting import split_facets
 from fem_eig.geometry.files.worker import Worker, WorkerError
@@ -30,6 +30,7 @@ CAD_SUFFIXES = (".geo", ".step", ".stp", ".brep", ".brp")
 
 _MESHING_SECONDS = 900.0
 _CELLS_PER_TURN = 12
+_LEAST_SIZE = 1e-3
 _SURVEY_SIZE = 0.25
 """Of the mesh that is made on reading, relative to the diameter."""
 
@@ -83,18 +84,24 @@ class _Mesher:
                 "It defines no curve, surface or volume. Check that it is the right file, and whole."
             )
         kinds = {entity: gmsh.model.getType(*entity) for entity in gmsh.model.getEntities()}
-        self._remeshable = [entity for entity, kind in kinds.items() if not kind.startswith("Discrete")]
-        # Surfaces first, so that the curves that bound them claim their edges last.
-        self._carriers = [entity for entity in reversed(self._remeshable) if 0 < entity[0] < self._tdim]
+        # Highest dimension first: gmsh clears meshes only so, and curves must claim their edges last.
+        self._remeshable = [entity for entity in reversed(kinds) if not kinds[entity].startswith("Discrete")]
+        self._carriers = [entity for entity in self._remeshable if 0 < entity[0] < self._tdim]
         self._curved = {entity for entity in self._carriers if kinds[entity] not in ("Line", "Plane")}
         self._largest, self._factor = (
             gmsh.option.getNumber(f"Mesh.MeshSize{end}") for end in ("Max", "Factor")
         )
         self._has_sizes = is_script and self._sets_sizes()
         self._size = size
+        self._diameter = math.dist(*np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)))
         gmsh.option.setNumber("Mesh.ElementOrder", 1)
         if not self._has_sizes and not gmsh.option.getNumber("Mesh.MeshSizeFromCurvature"):
             gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN)
+            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-5)
+            if not gmsh.option.getNumber("Mesh.MeshSizeMin"):
+                # The curvature has no bound at the tip of a cone.
+                least = min(_LEAST_SIZE * self._diameter, size or math.inf)
+                gmsh.option.setNumber("Mesh.MeshSizeMin", least)
         self._last: tuple[Any, Any] = (None, None)
 
     def _sets_sizes(self) -> bool:
@@ -106,8 +113,7 @@ class _Mesher:
 
     def survey(self) -> tuple[Array, float, bool, Model]:
         """The bounds, the relative volume, whether the file sets sizes, and the model without its cells."""
-        box = np.reshape(self._gmsh.model.getBoundingBox(-1, -1), (2, 3))
-        model, _ = self._mesh(_SURVEY_SIZE * math.dist(*box), 1)
+        model, _ = self._mesh(_SURVEY_SIZE * self._diameter, 1)
         grid = build_grid(MPI.COMM_SELF, replace(model.cells, nodes=None))
         corners = grid.corners().reshape(-1, self._tdim)
         bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
@@ -128,9 +134,21 @@ class _Mesher:
         cells, carriers = replace(model.cells, nodes=None), self._carriers_of(model.cells.vertices, blocks)
         if all((on == STRAIGHT).all() for on in carriers.values()):
             return Draft(model.cells)
-        return Draft(
-            cells, carriers, lambda x, on: model.frame.flatten(self._project(model.frame.lift(x), on))
-        )
+        opencascade = set(self._gmsh.model.occ.getEntities())
+        projectors = {
+            number: Projector(self._gmsh, entity, entity in opencascade)
+            for number, entity in enumerate(self._carriers)
+            if entity in self._curved and blocks[entity]
+        }
+
+        def project(points: Array, on: Array) -> Array:
+            nearest = model.frame.lift(points)
+            with _refusing():
+                for number in np.unique(on):
+                    nearest[on == number] = projectors[number](nearest[on == number])
+            return model.frame.flatten(nearest)
+
+        return Draft(cells, carriers, project)
 
     def _mesh(self, size: float, shrink: float) -> tuple[Model, dict[Entity, list[Block]]]:
         gmsh = self._gmsh
@@ -164,29 +182,3 @@ class _Mesher:
                 entities_of(vertices, dim), np.concatenate(keys), np.concatenate(values), STRAIGHT
             )
         return carriers
-
-    def _project(self, points: Array, carriers: Array) -> Array:
-        nearest = np.empty_like(points)
-        with _refusing():
-            for number in np.unique(carriers):
-                nearest[carriers == number] = self._nearest(
-                    self._carriers[number], points[carriers == number]
-                )
-        return nearest
-
-    def _nearest(self, entity: Entity, points: Array) -> Array:
-        """gmsh's nearest points, polished by Gauss-Newton steps: its own are good to about eight digits."""
-        model, dim = self._gmsh.model, entity[0]
-        found, parameters = model.getClosestPoint(*entity, points.ravel())
-        if found.size != points.size:
-            raise WorkerError(f"no nearest point on {numbered(dim, [entity[1]])}")
-        found, parameters = found.reshape(-1, 3), parameters.reshape(-1, dim)
-        tangents = model.getDerivative(*entity, parameters.ravel()).reshape(-1, dim, 3)
-        with np.errstate(all="ignore"):
-            left_inverses = reference.inverse(tangents.swapaxes(1, 2))
-            for _ in range(2):
-                steps = np.nan_to_num((left_inverses @ (points - found)[..., None])[..., 0]).clip(-1e3, 1e3)
-                trial = model.getValue(*entity, (parameters + steps).ravel()).reshape(-1, 3)
-                nearer = np.linalg.norm(points - trial, axis=1) < np.linalg.norm(points - found, axis=1)
-                found[nearer], parameters[nearer] = trial[nearer], (parameters + steps)[nearer]
-        return found

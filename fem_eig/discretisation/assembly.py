@@ -53,14 +53,15 @@ class Pencil:
         return K
 
 
-def compiled_forms(operator: Operator, V: Any) -> list[Any]:
-    """The operator's two forms on a function space, checked and compiled."""
+def compiled_forms(operator: Operator, V: Any, u: Any = None) -> list[Any]:
+    """The operator's two forms on a function space, checked and compiled; or both at a Function u."""
     grid, terms = operator.grid, operator.terms
     operator.survey  # noqa: B018 - refuses bad coefficients before time goes into compiling
     exact = terms is not None and is_exact(terms.in_cells(), grid)
     degree = V.ufl_element().embedded_superdegree
-    forms = operator.forms(ufl.TrialFunction(V), ufl.TestFunction(V))
-    return [compile_form(prepared(form, grid, degree, exact)) for form in forms]
+    forms = list(operator.forms(ufl.TrialFunction(V), ufl.TestFunction(V)))
+    forms = [prepared(form, grid, degree, exact) for form in forms]
+    return [compile_form(form if u is None else ufl.replace(form, dict.fromkeys(form.arguments(), u))) for form in forms]
 
 
 @phase("assembly")

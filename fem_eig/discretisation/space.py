@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 from scipy.spatial import KDTree
+from ufl.classes import Zero
 
 from fem_eig.discretisation.assembly import Pencil, assemble
 from fem_eig.geometry import reference
@@ -107,6 +108,14 @@ class Space:
                     numbers[free & ~own] = twins[nearest]
         self.numbering: Array = with_ghosts(self.V.dofmap.index_map, numbers)
         """Each local dof's global unknown, or -1."""
+
+    def eigenvalue_bound(self) -> int:
+        """At most how many eigenvalues the space has, known before it is assembled. Collective."""
+        terms = self.operator.terms
+        if terms is None or not terms.steklov or not isinstance(terms.density, Zero):
+            return self.size
+        on_sides = self._dofs_on(np.any([mask for mask, _ in terms.steklov], axis=0))
+        return self.comm.allreduce(int(on_sides[self.own_dofs].sum()))
 
     @cached_property
     def pencil(self) -> Pencil:

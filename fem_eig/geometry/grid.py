@@ -96,7 +96,7 @@ class Grid:
     def nodes(self, cells: Array | slice = ALL) -> Array:
         """(cell, node, gdim): the geometry's nodes, vertices first."""
         geometry = self.msh.geometry
-        return geometry.x[:, : self.gdim].take(geometry.dofmaps[0][: self.num_cells][cells], axis=0)
+        return geometry.x.take(geometry.dofmaps[0][: self.num_cells][cells], axis=0)[..., : self.gdim]
 
     def corners(self, cells: Array | slice = ALL) -> Array:
         """(cell, vertex, gdim)."""

@@ -18,6 +18,9 @@ from fem_eig.problem.sampling import cell_coefficients, discontinuous_space, is_
 from fem_eig.problem.trees import LITERALS, Expr, substitute
 from fem_eig.runtime.parallel import Array, anywhere, collective, fetch
 
+BY_REGION = "fem_eig: by region"
+"""The name of the Functions that stand for regions, which any grid can make again."""
+
 
 def group_labels(what: str, name: Any, groups: Groups) -> frozenset[int]:
     """The labels of a region or boundary, by its name in any letter case or by its number."""
@@ -133,7 +136,7 @@ def _has_length(value: Any, length: int) -> bool:
 
 def cellwise(grid: Grid, values: Array) -> Any:
     """A Function that is constant on each cell."""
-    function = fem.Function(fem.functionspace(grid.msh, ("DG", 0)))
+    function = fem.Function(fem.functionspace(grid.msh, ("DG", 0)), name=BY_REGION)
     function.x.array[function.function_space.dofmap.list[: grid.num_cells, 0]] = values
     return function
 

@@ -7,12 +7,13 @@ import ufl
 
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import Wrap
+from fem_eig.problem.coefficients import BY_REGION
 from fem_eig.problem.forms import facet_measure
 from fem_eig.problem.problem import Problem
 from fem_eig.problem.sampling import can_evaluate, interpolant
 from fem_eig.problem.survey import Survey, survey
 from fem_eig.problem.terms import Terms
-from fem_eig.problem.trees import Expr, scalar_form
+from fem_eig.problem.trees import Expr, nodes, scalar_form
 from fem_eig.runtime.parallel import anywhere
 
 _STAND_IN_DEGREE = 6
@@ -67,6 +68,12 @@ class Operator:
         return self.terms.mapped(
             lambda c: c if can_evaluate(c) else interpolant(c, self.grid, _STAND_IN_DEGREE)
         )
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether a coefficient holds one of the user's Functions. Collective."""
+        coefficients = self.terms.everywhere() if self.terms is not None else []
+        return any(isinstance(n, ufl.Coefficient) and n.name != BY_REGION for c in coefficients for n in nodes(c))
 
     @functools.cached_property
     def survey(self) -> Survey | None:

@@ -1,0 +1,183 @@
+"""Estimating each eigenvalue's error, cell by cell.
+
+An eigenvalue's error is, to leading order, the energy of its mode's error. On a cell, the mode's
+gradient splits into orthogonal parts by polynomial degree, and each part is the correction that
+raising the degree brought. The parts still missing are extrapolated from the last ones: as a
+geometric series where the mode is smooth, and as a power law where it touches a singularity.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from ufl.classes import Zero
+
+from fem_eig.accuracy.interfaces import crossed_cells
+from fem_eig.accuracy.singularities import SMOOTH, Singularities, find_singularities
+from fem_eig.discretisation.quadrature import highest_degree, is_exact
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import chunks
+from fem_eig.methods.modes import Modes
+from fem_eig.problem.irregularities import has_hidden_jumps, level_sets
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.sampling import Sampler
+from fem_eig.problem.terms import Terms
+from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.progress import phase
+
+_SAFETY = {1: 3.0, 2: 5.0, 3: 5.0}
+"""By dimension. It also covers how far continuity keeps a mode from the best fit on each cell."""
+_SINGULAR_SAFETY = 4.0
+_SLOWEST_DECAY = 0.6
+_QUADRATURE_SAFETY = 3.0
+_GEOMETRY_SAFETY = 4.0
+
+
+@dataclass
+class Estimate:
+    """The errors that refinement can reduce, as (cell, mode), and the one that it cannot."""
+
+    smooth: Array
+    decay: Array
+    """(cell, mode): the factor by which one more degree reduces `smooth`."""
+    singular: Array
+    """On cells that touch a singularity, or that an interface crosses."""
+    singularities: Singularities
+    last_part: Array
+    """The energy of the highest degree's part."""
+    geometry: Array
+    """Per mode, from the distance between the mesh's curved facets and the true ones."""
+
+    def reordered(self, modes: Array) -> "Estimate":
+        """For the modes with these numbers."""
+        arrays = {name: value[..., modes] for name, value in vars(self).items() if name != "singularities"}
+        return Estimate(**arrays, singularities=self.singularities)
+
+
+@functools.cache
+def _splitting(tdim: int, degree: int) -> tuple[Array, Array, Array]:
+    """From nodal values to the orthonormal coefficients of a function and of its reference gradient."""
+    X, weights = reference.quadrature(tdim, 2 * degree)
+    element = reference.lagrange(tdim, degree)
+    moments = basix.tabulate_polynomials(basix.PolynomialType.legendre, reference.CELL_TYPES[tdim], degree, X) * weights
+    starts = np.array([math.comb(k - 1 + tdim, tdim) for k in range(degree + 1)])
+    return moments @ reference.basis(element, X), moments[: starts[-1]] @ reference.gradients(element, X), starts
+
+
+def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
+    """(degree, cell, mode): the energy that each degree from 1 up adds on each cell."""
+    grid = modes.space.grid
+    to_values, to_slopes, starts = _splitting(grid.tdim, modes.space.degree)
+    X, weights = reference.quadrature(grid.tdim, 2)
+    sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
+    inverses, measure = reference.inverse(J), reference.stretch(J) * weights / weights.sum()
+    metric = (measure[..., None, None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))).sum(axis=1)
+    count, functions, vectors = nodal.shape
+    flat = (nodal - nodal[:, :1]).transpose(0, 2, 1).reshape(-1, functions)
+    slopes = (flat @ to_slopes.reshape(-1, functions).T).reshape(count, vectors, grid.tdim, starts[-1])
+    energies = np.add.reduceat(((metric[:, None] @ slopes) * slopes).sum(axis=2), starts[:-1], axis=2)
+    # Where the potential exceeds the eigenvalue, an error in the values costs energy too.
+    V, rho = ((measure * sample(c)).sum(axis=1, keepdims=True) for c in (terms.potential, terms.density))
+    barrier = (V - rho * modes.values).clip(0)
+    if barrier.any():
+        squares = (flat @ to_values.T).reshape(count, vectors, len(to_values)) ** 2
+        energies += barrier[..., None] * np.add.reduceat(squares, starts, axis=2)[..., 1:]
+    return np.moveaxis(energies, 2, 0).clip(np.finfo(float).tiny)
+
+
+def _integrals(modes: Modes, terms: Terms, nodal: Array, cells: Array | slice, degree: int) -> Array:
+    """(cell, mode): a(u, u) - lambda b(u, u) on each cell, by the quadrature of a degree."""
+    grid, element = modes.space.grid, modes.space.element
+    X, weights = reference.quadrature(grid.tdim, degree)
+    sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
+    inverses, measure = reference.inverse(J), (reference.stretch(J) * weights)[..., None]
+    phi, slopes_of_phi = _tables(grid.tdim, element.degree, degree)
+    squares = (phi @ nodal) ** 2
+    result = (measure * (sample(terms.potential)[..., None] - sample(terms.density)[..., None] * modes.values) * squares).sum(axis=1)
+    if not is_exact([a for row in terms.diffusion for a in row], grid):
+        slopes = (slopes_of_phi @ (nodal - nodal[:, :1])).reshape(len(nodal), len(X), grid.tdim, nodal.shape[2])
+        metric = measure[..., None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))
+        result += np.einsum("cqtm,cqtm->cm", metric @ slopes, slopes)
+    return result
+
+
+@functools.lru_cache(maxsize=4)
+def _tables(tdim: int, degree: int, rule: int) -> tuple[Array, Array]:
+    element, X = reference.lagrange(tdim, degree), reference.quadrature(tdim, rule)[0]
+    return reference.basis(element, X), reference.gradients(element, X).swapaxes(0, 1).reshape(-1, element.dim)
+
+
+def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy: Array) -> Array:
+    """(cell, mode): a bound for cells on which the coefficients' jumps are not followed."""
+    grid = modes.space.grid
+    sample = Sampler(grid, reference.shrunk(reference.lattice(grid.tdim, 4), 1e-9), cells)
+    traces = np.trace(terms.diffusion_at(sample), axis1=2, axis2=3)
+    V, rho = (np.nan_to_num(np.ptp(sample(c), axis=1, keepdims=True)) for c in (terms.potential, terms.density))
+    mass = grid.volumes[cells, None] * (nodal**2).max(axis=1)
+    contrast = np.nan_to_num(traces.max(axis=1) / traces.min(axis=1) - 1)
+    return contrast[:, None] * energy + (V + rho * np.abs(modes.values)) * mass
+
+
+@phase("estimates")
+def estimate(modes: Modes) -> Estimate:
+    """The errors of modes of degree 2 or more. Collective."""
+    space, grid, p = modes.space, modes.space.grid, modes.space.degree
+    terms = space.operator.sampled_terms
+    assert terms is not None and p > 1
+    dof_values, shape = space.dof_values(modes.vectors), (grid.num_cells, len(modes.values))
+    energies, quadrature = np.zeros((p, *shape)), np.zeros(shape)
+    rule = highest_degree(grid.tdim, p)
+    richer = rule + max(4, rule // 2)
+    inexact = not is_exact(terms.in_cells(), grid)
+    width = len(reference.quadrature(grid.tdim, richer)[0]) if inexact else space.element.dim
+    for cells in chunks(grid.num_cells, width * shape[1] // 2):
+        nodal = space.cell_values(dof_values, cells)
+        energies[:, cells] = _energies(modes, terms, nodal, cells)
+        if inexact:
+            used, better = (_integrals(modes, terms, nodal, cells, degree) for degree in (rule, richer))
+            quadrature[cells] = _QUADRATURE_SAFETY * np.abs(used - better)
+
+    decay, smooth = _smooth_tails(energies, total(grid.comm, energies.sum(axis=1)))
+    smooth *= _SAFETY[grid.tdim]
+    singularities = find_singularities(space.operator)
+    is_singular = singularities.in_cells[:, None] < SMOOTH
+    ratio = ((p - 1) / p) ** (4 * singularities.in_cells[:, None])
+    power_law = _SINGULAR_SAFETY * energies[-1] * ratio / (1 - ratio)
+    # A tail that decays too fast to be the singularity's still belongs to the smooth part.
+    singular_share = np.where(is_singular, np.minimum(1, decay / np.maximum(ratio, 0.1)), 0)
+    singular = np.where(is_singular, singular_share * np.maximum(power_law, smooth) + quadrature, 0)
+    smooth = (1 - singular_share) * np.maximum(power_law, smooth) + np.where(is_singular, 0, quadrature)
+
+    crossed = crossed_cells(grid, level_sets(terms.in_cells()))
+    if has_hidden_jumps(terms.in_cells()):
+        crossed |= quadrature.sum(axis=1) > 1e-6 * energies.sum(axis=(0, 2))
+    cells = np.flatnonzero(crossed)
+    singular[cells] += _jump_errors(modes, terms, space.cell_values(dof_values, cells), cells, energies.sum(axis=0)[cells])
+    singularities.in_cells[cells] = np.minimum(singularities.in_cells[cells], 0.5)
+
+    energy = total(grid.comm, energies.sum(axis=(0, 1)))
+    if not (isinstance(terms.potential, Zero) and not terms.robin):
+        energy += np.abs(modes.values - energy)
+    return Estimate(smooth, decay, singular, singularities, energies[-1], _GEOMETRY_SAFETY * grid.misfit * energy)
+
+
+def rough_cells(operator: Operator) -> Array:
+    """Flags the cells that touch a singularity, or that an interface crosses. Collective."""
+    assert operator.sampled_terms is not None
+    crossed = crossed_cells(operator.grid, level_sets(operator.sampled_terms.in_cells()))
+    return crossed | (find_singularities(operator).in_cells < SMOOTH)
+
+
+def _smooth_tails(energies: Array, totals: Array) -> tuple[Array, Array]:
+    """The decay per degree, and the sum of the geometric series that continues the energies."""
+    last = energies[-1]
+    decay = np.maximum(last / energies[-2], totals[-1] / totals[-2])
+    if len(energies) > 2:
+        # Symmetry can silence every other degree, so no single ratio is trusted in either direction.
+        over_two = np.sqrt(last / energies[-3])
+        decay = np.maximum(np.minimum(decay, 3 * over_two), over_two)
+        last = np.maximum(last, energies[-2] * np.minimum(energies[-2] / energies[-3], 1) / 4) if len(energies) > 3 else last
+    decay = np.minimum(decay, _SLOWEST_DECAY)
+    return decay, last * decay / (1 - decay)

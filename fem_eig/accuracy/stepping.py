@@ -1,0 +1,152 @@
+"""Solving one step of the adaptive loop from the step before, with no eigenvalue missed."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_eig.accuracy.assessment import Assessment, assess, scales
+from fem_eig.algebra import blocks
+from fem_eig.algebra.eigensolvers import finite_eigenvalues
+from fem_eig.algebra.ritz import polished, rounding_errors
+from fem_eig.algebra.solvers import pencil_factor_cost
+from fem_eig.discretisation.space import Space
+from fem_eig.discretisation.subdomains import Partition, partition
+from fem_eig.discretisation.transfer import interpolate
+from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
+from fem_eig.methods.correction import Sweeper, can_factorise, good_shift
+from fem_eig.methods.direct import direct_modes
+from fem_eig.methods.modes import Modes, coarse_modes, guards_for, shift_guess
+from fem_eig.methods.windows import Wanted, window_modes
+from fem_eig.runtime.parallel import Array
+from fem_eig.spectrum import Spectrum
+
+_ITERATION_SHARE = 0.02
+_SMALL = 6000
+"""A first space up to this size is itself the coarse space that SLEPc solves."""
+
+
+class Solved(NamedTuple):
+    """A space's modes."""
+
+    modes: Modes
+    skipped: int
+    """How many eigenvalues lie below these."""
+    remaining: Array
+    """How far each value may be from the space's own."""
+
+
+class Stepper:
+    """Finds the wanted modes, and some guards, in one space after another."""
+
+    def __init__(
+        self, wanted: Wanted, tol: float, method: str, coarse_degree: int | None, subdomains: Any, start: Spectrum | None
+    ) -> None:
+        self.wanted, self.tol = wanted, tol
+        self._method, self._coarse_degree, self._subdomains, self._start = method, coarse_degree, subdomains, start
+        self._count = wanted.count
+        """How many to converge: more than wanted if those are all zero."""
+        self._confirmed: Modes | None = None
+        """The latest modes that are known to be their space's lowest."""
+        self.sweeps = 0
+        self.doubt: str | None = None
+
+    def partition_of(self, space: Space) -> Partition:
+        """The subdomains that the sweeps use."""
+        return partition(space.operator, self._subdomains)
+
+    def solve(self, space: Space, last: Assessment | None) -> Solved:
+        """The modes of a space that contains the last step's. Collective."""
+        self.sweeps = 0
+        if not self.wanted.is_lowest:
+            modes, skipped = window_modes(space, self.wanted, None if last is None else last.modes.shift)
+            return Solved(modes, skipped, np.zeros(len(modes.values)))
+        solved = self._lowest(space, last)
+        while self._all_zero(solved.modes) and len(solved.modes.values) < finite_eigenvalues(space.pencil):
+            self._count = 2 * len(solved.modes.values)
+            solved = self._directly(space)
+        return solved
+
+    def _all_zero(self, modes: Modes) -> bool:
+        return bool(np.all(np.abs(modes.values) < 100 * rounding_errors(modes.space.pencil, modes.values, modes.vectors)))
+
+    def _directly(self, space: Space) -> Solved:
+        self._confirmed = direct_modes(space, self._count, factorise=True)
+        return Solved(self._confirmed, 0, np.zeros(len(self._confirmed.values)))
+
+    def _lowest(self, space: Space, last: Assessment | None) -> Solved:
+        if self._method == "direct":
+            return self._directly(space)
+        size = min(self._count + guards_for(self._count), finite_eigenvalues(space.pencil))
+        if last is not None:
+            return self._swept(space, last.modes.space.functions(last.modes.vectors), last.modes.values, last.errors)
+        if self._start is not None and self._start._first == 0 and len(self._start) >= self._count:
+            functions = (self._start.functions + self._start._guards)[:size]
+            return self._swept(space, functions, None, None)
+        degree = min(self._coarse_degree or (space.degree if space.size <= _SMALL else 1), space.degree)
+        if degree == space.degree:
+            return self._directly(space)
+        self._confirmed = coarse = coarse_modes(space.operator, self._count, degree, space.degree)
+        return self._swept(space, coarse.space.functions(coarse.vectors), coarse.values, None)
+
+    def _swept(self, space: Space, functions: list[Any], values: Array | None, errors: Array | None) -> Solved:
+        """Correct functions from a coarser space, whose values and errors may be known."""
+        X = interpolate(functions, space)
+        if values is None:
+            values, X = polished(space.pencil, X)
+        lowest = values if errors is None else np.append(values[0] - min(errors[0], np.ptp(values)), values[1:])
+
+        def allowed(values: Array) -> Array:
+            return _ITERATION_SHARE * self.tol * scales(values, 100 * noise[: len(values)])
+
+        noise = rounding_errors(space.pencil, values, X)
+        sweeper = Sweeper(space, self.partition_of(space), good_shift(lowest, shift_guess(space)[0]))
+        outcome = sweeper.run(X, self._count, allowed)
+        self.sweeps = outcome.sweeps
+        if not outcome.converged and can_factorise(space):
+            return self._directly(space)
+        values, X = polished(space.pencil, outcome.modes.vectors)
+        return Solved(Modes(space, values, X, outcome.modes.shift), 0, outcome.remaining)
+
+    def completed(self, step: Assessment) -> Solved | None:
+        """None if the step's modes are the lowest of their space; otherwise the ones that are."""
+        modes, confirmed, count = step.modes, self._confirmed, self.wanted.count
+        if not self.wanted.is_lowest or (confirmed is not None and confirmed.space is modes.space):
+            return None
+        is_cheap = pencil_factor_cost(modes.space.pencil)[0] < 0.2
+        if confirmed is not None and not is_cheap and clear_of_the_rest(confirmed, modes, count):
+            return None
+        if not can_factorise(modes.space):
+            self.doubt = "there is no room to count the eigenvalues, so one may be missing"
+            return None
+        rounding = rounding_errors(modes.space.pencil, modes.values, modes.vectors)
+        if count_is_confirmed(modes, count, np.maximum(step.errors, rounding)):
+            return None
+        return self._directly(modes.space)
+
+    def assess_linear(self, modes: Modes, skipped: int, remaining: Array, caution: float) -> Assessment:
+        """Judge P1 modes, which show no decay with the degree, by correcting them to P2."""
+        space = Space(modes.space.operator, 2)
+        if self.wanted.is_lowest:
+            better = self._swept(space, modes.space.functions(modes.vectors), modes.values, None)
+        else:
+            found, first = window_modes(space, self.wanted, modes.shift)
+            better = Solved(found, first, np.zeros(len(found.values)))
+        judged = assess(*better, self.wanted, self.tol, caution)
+        matches = np.clip(np.arange(len(modes.values)) + skipped - judged.skipped, 0, len(judged.errors) - 1)
+        fall = np.abs(modes.values - judged.modes.values[matches])
+        found_errors = judged.estimate.reordered(matches)
+        shares = found_errors.last_part / space.comm.allreduce(found_errors.last_part.sum(axis=0))
+        found_errors.smooth += shares * fall
+        errors = judged.errors[matches] + fall + 3 * remaining
+        return dataclasses.replace(
+            judged,
+            modes=modes,
+            skipped=skipped,
+            estimate=found_errors,
+            discretisation=judged.discretisation[matches] + fall,
+            rounding=judged.rounding[matches],
+            errors=errors,
+            allowed=judged.allowed[matches],
+            chosen=self.wanted.among(modes.values, errors),
+        )

@@ -1,0 +1,101 @@
+"""Moving and inserting vertices, so that a first mesh follows points and surfaces."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import INTERIOR, Grid, build_grid, cells_of
+from fem_eig.geometry.refinement import split
+from fem_eig.runtime.parallel import Array, anywhere, max_at, sum_at
+
+_LEAST_VOLUME = 0.2
+
+
+def shared_flags(grid: Grid, flags: Array, dim: int = 0) -> Array:
+    """(cell, local entity): whether any cell flags that entity."""
+    numbers = grid.entities(dim)
+    return sum_at(grid.index_map(dim), numbers[np.broadcast_to(flags, numbers.shape)])[numbers] > 0
+
+
+def shared_maxima(grid: Grid, values: Array, dim: int = 0) -> Array:
+    """(cell, local entity): the largest value that any cell gives that entity."""
+    numbers = grid.entities(dim)
+    return max_at(grid.index_map(dim), numbers, values)[numbers]
+
+
+def on_facets(tdim: int, facets: Array, dim: int) -> Array:
+    """(cell, local entity): whether the entity lies on one of the cell's flagged facets."""
+    lies_on = (reference.entities(tdim, dim)[None] != reference.opposite_vertices(tdim)[:, None, None]).all(axis=2)
+    return facets @ lies_on
+
+
+def anchored_vertices(grid: Grid) -> Array:
+    """(cell, vertex): those on the boundary or between regions, which must stay where they are."""
+    labels = grid.cell_labels[:, None]
+    between_regions = shared_maxima(grid, labels) != -shared_maxima(grid, -labels)
+    return between_regions | shared_flags(grid, on_facets(grid.tdim, grid.facet_labels != INTERIOR, 0))
+
+
+def move_vertices(grid: Grid, moves: Array) -> Grid:
+    """Displace vertices by (cell, vertex, gdim), except where that would flatten a cell."""
+    corners, moves = grid.corners(), moves.copy()
+    before = reference.determinant(corners[:, 1:] - corners[:, :1])
+    while True:
+        moved = corners + moves
+        flattened = reference.determinant(moved[:, 1:] - moved[:, :1]) / before < _LEAST_VOLUME
+        if not anywhere(grid.comm, flattened):
+            break
+        lengths = np.linalg.norm(moves, axis=2)
+        moves[shared_flags(grid, flattened[:, None] & (lengths == lengths.max(axis=1, keepdims=True)))] = 0
+    if not anywhere(grid.comm, moves):
+        return grid
+    cells, numbers = cells_of(grid), grid.entities(0)
+    own = numbers < len(cells.points)
+    cells.points[numbers[own]] = moved[own]
+    if cells.nodes is not None:
+        cells.nodes += reference.barycentric(reference.lagrange(grid.tdim, grid.geometry_degree).points) @ moves
+    return build_grid(grid.comm, cells, partition=False)
+
+
+def pull_back(grid: Grid, cells: Array, points: Array) -> Array:
+    """(cell, tdim): the reference coordinates of one point for each cell, by Newton's method if curved."""
+    corners = grid.corners(cells)
+    inverses = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+    X = np.einsum("ctg,cg->ct", inverses, points - corners[:, 0])
+    if grid.geometry_degree > 1:
+        near = np.flatnonzero(reference.barycentric(X).min(axis=1) > -0.5)
+        nodes = grid.nodes(cells[near])
+        for _ in range(8 * bool(len(near))):
+            J = np.einsum("cng,tcn->cgt", nodes - nodes[:, :1], reference.gradients(grid.coordinate_element, X[near]))
+            gaps = points[near] - grid.points(X[near, None], cells[near])[:, 0]
+            X[near] = (X[near] + np.einsum("ctg,cg->ct", reference.inverse(J), gaps)).clip(-0.5, 1.5)
+    return X
+
+
+def insert_vertex(grid: Grid, point: Array, may_move: Array | None, may_split: bool = True) -> Grid:
+    """Make a point a vertex, if it lies in the domain; by moving one flagged in `may_move` if possible."""
+    comm, ends = grid.comm, reference.entities(grid.tdim, 1)
+    for _ in range(grid.tdim + 1):
+        cells = np.arange(grid.num_cells)
+        weights = reference.barycentric(pull_back(grid, cells, np.tile(point, (len(cells), 1))))
+        best = int(weights.min(axis=1).argmax()) if len(cells) else None
+        depth, owner = comm.allreduce((-np.inf if best is None else weights[best].min(), comm.rank), MPI.MAXLOC)
+        if not depth > -1e-12:
+            break
+        vertices = cells_of(grid).vertices
+        w, numbers = comm.bcast((weights[best], vertices[best]) if comm.rank == owner else None, owner)
+        second, first = np.argsort(w)[-2:]
+        if w[second] < 1e-12:
+            break
+        if may_move is not None:
+            chosen = (vertices == numbers[first]) & may_move
+            moved, may_move = move_vertices(grid, chosen[..., None] * (point - grid.corners())), None
+            if moved is not grid:
+                return moved
+        if not may_split:
+            break
+        # After this cut the point lies on a facet of the new cells, then on an edge, then at a vertex.
+        forward, backward = ((vertices[:, ends] == numbers[pair]).all(axis=2) for pair in ([first, second], [second, first]))
+        fraction = w[second] / (w[first] + w[second])
+        grid = split(grid, forward | backward, np.where(forward, fraction, 1 - fraction))
+    return grid

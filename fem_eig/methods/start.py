@@ -1,0 +1,69 @@
+"""Starting from an earlier result's mesh and modes."""
+
+import numpy as np
+
+from fem_eig.errors import InputError, InputWarning, brief
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import Grid
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.parallel import Array, everyones, total, warn
+from fem_eig.spectrum import Spectrum
+
+
+def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | None:
+    """The problem on the mesh of `start`; None, with a warning, if that does not fit its domain."""
+    if start is None:
+        return None
+    if not isinstance(start, Spectrum):
+        raise InputError(f"start must be a Spectrum, from solve() or load(), not {brief(start)}.")
+    grid, domain = start._grid, problem.domain
+    element = start.functions[0].ufl_element() if len(start) else None
+    fits = element is not None and element.family_name == "P" and not element.discontinuous
+    fits = fits and element.cell_type == reference.CELL_TYPES[domain.tdim] and grid.comm.size == domain.comm.size  # type: ignore[union-attr]
+    if fits and grid.gdim == domain.gdim and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
+        operator = Operator(problem, grid)
+        if operator.wrap is None or _sides_match(operator):
+            return operator
+    message = "start was not used: it needs continuous modes on the same domain, with the same periodic sides."
+    warn(domain.comm, message, InputWarning)
+    return None
+
+
+def _same_shape(one: Grid, other: Grid, bounds: Array) -> bool:
+    """Whether every region and boundary has the same measure and moments in both grids."""
+    first, second = _moments(one, bounds), _moments(other, bounds)
+    return first.shape == second.shape and np.allclose(first, second, 0, 1e-11 + 20 * (one.misfit + other.misfit))
+
+
+def _moments(grid: Grid, bounds: Array) -> Array:
+    tdim, size = grid.tdim, np.ptp(bounds, axis=1).max()
+    degree = 2 if grid.geometry_degree == 1 else 14
+    parts = [(grid.cell_labels, reference.vertices(tdim))]
+    for facet, vertices in enumerate(reference.entities(tdim, tdim - 1)):
+        labels = grid.facet_labels[:, facet]
+        parts.append((np.where(labels < 0, -1, -2 - labels), reference.vertices(tdim)[vertices]))
+    known = np.setdiff1d(everyones(grid.comm, np.unique([labels for labels, _ in parts])), [-1])
+    sums = np.zeros((len(known), 1 + 2 * grid.gdim))
+    for labels, corners in parts:
+        cells, dim = np.flatnonzero(labels != -1), len(corners) - 1
+        Y, weights = reference.quadrature(dim, degree) if dim else (np.zeros((1, 0)), np.ones(1))
+        X = reference.barycentric(Y) @ corners
+        if dim:
+            weights = weights * reference.stretch(grid.jacobians(X, cells) @ (corners[1:] - corners[0]).T / size)
+        x = (grid.points(X, cells) - bounds[:, 0]) / size
+        powers = np.concatenate([np.ones_like(x[..., :1]), x, x * x.sum(axis=2, keepdims=True)], axis=2)
+        np.add.at(sums, np.searchsorted(known, labels[cells]), (weights[..., None] * powers).sum(axis=1))
+    return np.column_stack([known, total(grid.comm, sums)])
+
+
+def _sides_match(operator: Operator) -> bool:
+    """Whether opposite periodic sides have the same facets."""
+    grid, bounds = operator.grid, operator.problem.domain.bounds
+    centres = (grid.corners()[:, reference.entities(grid.tdim, grid.tdim - 1)].mean(axis=2) - bounds[:, 0]) / np.ptp(bounds, axis=1)
+    for axis in operator.boundary.periodic_axes:
+        across = np.delete(centres, axis, axis=2) @ np.array([1, np.pi])[: grid.gdim - 1]
+        low, high = (np.sort(everyones(grid.comm, across[grid.facet_labels == 2 * axis + end])) for end in (1, 2))
+        if low.shape != high.shape or not np.allclose(low, high, 0, 1e-12):
+            return False
+    return True

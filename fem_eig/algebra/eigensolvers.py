@@ -12,7 +12,7 @@ from fem_eig.algebra.ritz import polished, rounding_errors
 from fem_eig.algebra.solvers import PREFIX, Solver, SolverError, scaled, unit_of
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
-from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.parallel import Array, largest, total
 from fem_eig.runtime.progress import report
 
 _DENSE_SIZE = 120
@@ -63,7 +63,7 @@ def _eigenvectors(eps: SLEPc.EPS, most: int) -> Array:
         for column in range(X.shape[1]):
             eps.getEigenvector(column, vector)
             X[:, column] = vector.array_r
-    except PETSc.Error as error:
+    except (PETSc.Error, SystemError) as error:  # With a Python PC, slepc4py wraps its error.
         raise SolverError(f"SLEPc failed: {error}") from error
     finally:
         eps.destroy()
@@ -118,11 +118,31 @@ def _margins(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
     return 1e-12 * (values - shift) + 10 * rounding_errors(pencil, values, X)
 
 
+def _closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -> tuple[float, Solver]:
+    """Raise a shift that lies far below the spectrum, as a pole of the potential makes it."""
+    x = np.ones((pencil.local_size, 1))
+    for _ in range(3):
+        x = solver(blocks.product(pencil.B, x))
+        x /= largest(pencil.comm, np.abs(x))
+    (above,), _ = _normalised(pencil, x)
+    while above - shift > 300 * spacing:
+        trial = above - (above - shift) / 8
+        try:
+            factors = Solver(pencil.shifted(trial), "factor", "coarse")
+        except SolverError:
+            break
+        if factors.negative_eigenvalues:
+            break
+        shift, solver = trial, factors
+    return shift, solver
+
+
 def lowest_by_factorising(
     pencil: Pencil, count: int, guess: float, step: float, name: str
 ) -> tuple[Array, Array, float]:
     """The lowest eigenpairs, confirmed to be all, and a shift below them searched from `guess` down."""
-    shift, solver = definite_shift(pencil, guess, step)
+    safe, solver = definite_shift(pencil, guess, step)
+    shift, solver = _closer_shift(pencil, safe, solver, step)
     X = blocks.empty(pencil.local_size, 0)
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")
@@ -131,7 +151,7 @@ def lowest_by_factorising(
         values, X = _normalised(pencil, _shift_invert(pencil, shift, solver, wanted, X, name))
         values, X = values[:count], X[:, :count]
         if len(values) == count and none_missing(pencil, values, _margins(pencil, values, X, shift)):
-            return values, X, shift
+            return values, X, safe
     raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
 
 

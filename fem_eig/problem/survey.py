@@ -64,7 +64,7 @@ def survey(terms: Terms, grid: Grid, diameter: float, order: int = 2) -> Survey:
             _on_facets(grid, *term, "density must be positive and finite", 0) for term in terms.steklov
         ]
     weighted, volume = total(comm, [logs @ grid.volumes, grid.volumes.sum()])
-    scale = math.exp(weighted / volume) / diameter**order
+    scale = math.exp(weighted / volume) / diameter**order * 10 ** (order - 2)
     floor = smallest(comm, floors)
     if steklov:
         scale *= diameter / largest(comm, np.concatenate(steklov))

@@ -15,7 +15,6 @@ import fem_eig
 from fem_eig import InputError, InputWarning, read_mesh
 from fem_eig.geometry.files import describe
 from fem_eig.geometry.files.worker import Worker, WorkerError
-
 from fem_eig.runtime.parallel import on_root
 
 pytestmark = pytest.mark.filterwarnings("error::fem_eig.InputWarning")
@@ -327,6 +326,13 @@ def test_truncated_files_are_refused_in_silence(exported, written, capfd, suffix
     assert capfd.readouterr() == ("", "")
 
 
+def test_fewer_cells_than_declared_are_refused(written):
+    text = "NDIME= 2\nNPOIN= 4\n0 0\n3 0\n3 1\n0 1\nNELEM= 2\n5 0 1 2\n"
+    assert_measures(written("a.su2", text + "5 0 2 3\n"), 3, 8)
+    with pytest.raises(InputError, match="truncated"):
+        read_mesh(written("b.su2", text))
+
+
 def test_a_damaged_file_does_not_spoil_the_next(exported, written):
     path = exported("a.msh", PLATE)
     with pytest.raises(InputError, match="damaged"):
@@ -337,7 +343,7 @@ def test_a_damaged_file_does_not_spoil_the_next(exported, written):
 def test_only_a_geo_file_runs_as_a_script(exported, written, folder):
     script = f'Printf("ran") > "{folder / "ran.txt"}";\n'
     for name in ["a.msh", "a.unv", "a.step", "a.brep"]:
-        with pytest.raises(InputError, match="header|begin"):
+        with pytest.raises(InputError, match=r"header|begin"):
             read_mesh(written(name, script + PLATE))
     written("b.msh.opt", script)
     assert_measures(exported("b.msh", PLATE), 3, 8)

@@ -40,6 +40,7 @@ _END_MARKS = {
     ".nas": rb"ENDDATA",
     ".vol": rb"endmesh",
 }
+_CELL_COUNTS = {".su2": rb"NELEM=\s*(\d+)", ".ply": rb"element face (\d+)"}
 
 
 def read_with_meshio(file: Path) -> Contents:
@@ -60,6 +61,9 @@ def read_with_meshio(file: Path) -> Contents:
         raise
     except (ValueError, IndexError, TypeError) as error:
         raise damaged(kind, error) from None
+    declared = re.search(_CELL_COUNTS[suffix], data) if suffix in _CELL_COUNTS else None
+    if declared and sum(len(block.nodes) for block in contents.blocks) < int(declared[1]):
+        raise damaged(kind, "it has fewer cells than its header says")
     if suffix == ".obj":
         contents.doubt_unused_points()
     return contents

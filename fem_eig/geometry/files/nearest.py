@@ -27,7 +27,7 @@ class Projector:
         if not is_opencascade:
             self._bounds = gmsh.model.getParametrizationBounds(*entity)
             if entity[0] == 1:
-                self._seeds = np.linspace(*self._bounds, _CURVE_SAMPLES)
+                self._seeds = np.linspace(self._bounds[0], self._bounds[1], _CURVE_SAMPLES)
             else:
                 self._seeds = gmsh.model.mesh.getNodes(*entity, includeBoundary=True)[2].reshape(-1, 2)
             self._tree = KDTree(self._at(self._seeds))

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, Lineage, build_grid, cells_of
+from fem_eig.geometry.in_place import grid_in_place
 from fem_eig.runtime.parallel import Array, anywhere, everyones, offset, sum_at, with_ghosts
 
 type Wrap = Callable[[Array], Array]
@@ -120,7 +121,7 @@ def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
     cells = Cells(
         points, numbers[rows, slots], grid.cell_labels[parents], labels[rows, facets], nodes, grid.misfit
     )
-    return build_grid(comm, cells, partition=False, origin=origin)
+    return grid_in_place(comm, cells, origin)
 
 
 def _child_nodes(grid: Grid, parents: Array, origin: Lineage) -> Array:

@@ -121,6 +121,8 @@ class RitzIteration:
         steps[: self._count] = 0
         for _ in range(2):
             steps -= ritz @ ((ritz.T @ K @ steps) / (values - self._shift)[:, None])
+        # Where the vectors span a small space, a step may be nothing but rounding, of either sign.
+        steps = steps[:, np.einsum("ij,ij->j", steps, K @ steps) > 1e-10 * (np.abs(np.diag(K)) @ steps**2)]
         # Ranks must agree to the last bit, or they would part ways.
         self.values, C = self._comm.bcast(
             (values, np.hstack([ritz, steps @ orthonormal_basis(steps.T @ K @ steps)]))

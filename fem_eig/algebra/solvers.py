@@ -191,8 +191,9 @@ def stacking(K: Mat, unknowns: list[Array]) -> Mat:
 
 def stacked_blocks(matrix: Mat, rows: list[Array], columns: list[Array]) -> Mat:
     """The submatrices for a rank's sets of rows and columns, along the diagonal of a serial matrix."""
+    none = np.zeros(0)
     sets = [
-        [PETSc.IS().createGeneral(np.array(each, PETSc.IntType), MPI.COMM_SELF) for each in side or [[]]]
+        [PETSc.IS().createGeneral(each.astype(PETSc.IntType), MPI.COMM_SELF) for each in side or [none]]
         for side in (rows, columns)
     ]
     parts = matrix.createSubMatrices(*sets)

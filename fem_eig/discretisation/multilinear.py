@@ -25,7 +25,8 @@ from fem_eig.runtime.parallel import Array, Comm, anywhere, collective
 type Rule = tuple[Array, Array]
 """Points in [0, 1] and their weights."""
 
-_GAUSS: Rule = (0.5 + math.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18)
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # Even, so that none is at a singular centre.
+_GAUSS: Rule = (1 + _POINTS) / 2, _WEIGHTS / 2
 
 
 class Integral(NamedTuple):

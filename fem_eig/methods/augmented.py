@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
@@ -13,8 +14,11 @@ from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
 from fem_eig.methods.modes import Modes
-from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.groups import unreported
+from fem_eig.runtime.parallel import Array, on_root
 from fem_eig.runtime.progress import phase
+
+_SERIAL_SIZE = 5000
 
 
 class AugmentedSpace:
@@ -51,13 +55,27 @@ class AugmentedSpace:
             _bordered(M, blocks.product(self._restriction, image) @ basis, basis.T @ corner @ basis)
             for M, image, corner in zip((self._pencil.A, self._pencil.B), images, corners)
         )
-        pencil = Pencil(A, B, fine.grid.tdim)
-        values, Y, safe = lowest_by_factorising(pencil, len(values), shift, values[-1] - shift, "coarse")
+        values, Y, safe = _lowest(Pencil(A, B, fine.grid.tdim), len(values), shift, values[-1] - shift)
         if safe < shift:
             raise ShiftTooHigh
         X = blocks.product(self._Q, Y[:rows])
         X += blocks.combine(W, basis @ fine.comm.bcast(Y[rows:], fine.comm.size - 1))
         return Modes(fine, values, X, shift)
+
+
+def _lowest(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Array, Array, float]:
+    """`lowest_by_factorising`, on one rank where that is quicker than the ranks' waiting for each other."""
+    comm = pencil.comm
+    if comm.size == 1 or pencil.size > _SERIAL_SIZE:
+        return lowest_by_factorising(pencil, count, shift, step, "coarse")
+    parts = [comm.gather(own_rows(M)) for M in (pencil.A, pencil.B)]
+
+    def solve() -> tuple[Array, Array, float]:
+        A, B = (from_rows(MPI.COMM_SELF, sp.vstack(rows, format="csr"), pencil.size) for rows in parts)
+        return unreported(lowest_by_factorising, Pencil(A, B, pencil.tdim), count, shift, step, "coarse")
+
+    values, Y, safe = on_root(comm, solve)
+    return values, Y[slice(*pencil.A.getOwnershipRange())], safe
 
 
 def _independent(gram: Array, energies: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import rayleigh_ritz, residuals
 from fem_eig.algebra.solvers import RegionSolver, exact_kind
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space, require_room
@@ -19,7 +18,7 @@ from fem_eig.geometry.neighbourhoods import checked_points, likely_singular_poin
 from fem_eig.methods.correction import Outcome
 from fem_eig.methods.local import coarse_start
 from fem_eig.methods.modes import Modes, algorithm, spectrum_of
-from fem_eig.methods.repetition import allowance, improved, prolonged, repeated, run_scheme
+from fem_eig.methods.repetition import accelerated, allowance, corrected, prolonged, repeated, run_scheme
 from fem_eig.methods.two_grid import on_second_grid
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.problem import Problem
@@ -38,21 +37,12 @@ def _solver(space: Space, cells: Array, shift: float) -> RegionSolver:
 
 
 @phase("local solves")
-def local_correction(modes: Modes, solver: RegionSolver) -> Modes:
-    """Steps 5 and 6: solve for the defect in one region, add it, and take Ritz values."""
-    pencil = modes.space.pencil
-    U = modes.vectors + solver(residuals(pencil, modes.values, modes.vectors))
-    return Modes(modes.space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift)
-
-
-@phase("local solves")
-def _every_region(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], modes: Modes) -> Modes:
+def _every_region(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], R: Array) -> Array:
     """The solves again, whole mesh first, so that what the small regions found spreads outwards."""
-    R = residuals(modes.space.pencil, modes.values, modes.vectors)
     E = np.zeros_like(R)
     for P, restriction, solver in regions:
         E += blocks.product(P, solver(blocks.product(restriction, R - blocks.product(K, E))))
-    return improved(modes, E)
+    return E
 
 
 @algorithm
@@ -104,7 +94,7 @@ def defect(
             require_room(finer, degree, count)
             space = Space(operator.on(finer), degree)
             regions.append((space, solver := _solver(space, cells, start.shift)))
-            modes = local_correction(prolonged(modes, prolongation(modes.space, space), space), solver)
+            modes = corrected(prolonged(modes, prolongation(modes.space, space), space), solver)
             modes.record(count, 1)
         if sweeps == 1:
             return Outcome(modes, 1, np.full(len(modes.values), np.inf), False)
@@ -112,7 +102,8 @@ def defect(
         regions.insert(0, (middle, _solver(middle, np.ones(middle.grid.num_cells, bool), start.shift)))
         transfers = [(prolongation(space, modes.space), solver) for space, solver in regions]
         solves = [(P, P.transpose(PETSc.Mat()), solver) for P, solver in transfers]
-        step = functools.partial(_every_region, modes.space.pencil.shifted(start.shift), solves)
+        K = modes.space.pencil.shifted(start.shift)
+        step = accelerated(modes, functools.partial(_every_region, K, solves))
         outcome, _ = repeated(step, modes, count, allowed, sweeps and sweeps - 1)
         outcome.modes.record(count, outcome.sweeps + 1)
         return dataclasses.replace(outcome, sweeps=outcome.sweeps + 1)

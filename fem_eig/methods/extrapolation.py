@@ -100,9 +100,10 @@ def _errors(linear: Space, slabs: Slabs, result: _Combination) -> Array:
     """From the same extrapolation with half as many cells, allowing for an order as low as it can be."""
     comm, space, survey, values = linear.comm, result.space, linear.operator.survey, result.values
     assert survey is not None and values is not None
-    change, ratio = np.abs(result.base - values), 2.0
+    change, ratio, order = np.abs(result.base - values), 2.0, least_order(comm, space)
     cells = np.array([len(slab) - 1 for axis in slabs for slab in axis])
-    if cells.min() > 1:
+    # Where jumps meet, a coarser mesh may agree by chance, and only the correction itself is a safe size.
+    if cells.min() > 1 and order == 1:
         halves = [[np.linspace(s[0], s[-1], len(s) // 2 + 1) for s in axis] for axis in slabs]
         coarser = _combine(linear, space.forms, halves, len(values))
         if coarser is not None and coarser.values is not None:
@@ -110,7 +111,7 @@ def _errors(linear: Space, slabs: Slabs, result: _Combination) -> Array:
             heights = np.maximum(np.abs(values - survey.floor), survey.scale)
             change = np.abs(coarser.values - values) + change**2 / heights
             ratio = float(np.min(cells / ((cells + 1) // 2)))
-    errors = 2 * change / (ratio ** least_order(comm, space) - 1)
+    errors = 2 * change / (ratio**order - 1)
     errors += erratic_errors(comm, space, values, result.vectors) + result.rounding
     # Values whose bars meet may have changed places.
     return np.where(np.abs(values - values[:, None]) <= errors + errors[:, None], errors, 0).max(axis=1)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import ShiftTooHigh, rayleigh_ritz, rounding_errors
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, rayleigh_ritz, residuals, rounding_errors
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
+from fem_eig.errors import InputError
 from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
 from fem_eig.methods.correction import Outcome, can_factorise, good_shift
 from fem_eig.methods.local import SHARE, completed, least_errors, with_guards
@@ -21,6 +22,7 @@ type Allowance = Callable[[Array], Array]
 """From the current values, how far each may stay from the space's own eigenvalue."""
 
 _MOST_SWEEPS = 40
+_MOST_SHIFTS = 15
 
 
 def allowance(coarse: Modes, degree: int, refinements: int) -> Allowance:
@@ -33,12 +35,25 @@ def prolonged(modes: Modes, P: Mat, fine: Space) -> Modes:
     return Modes(fine, modes.values, blocks.product(P, modes.vectors), modes.shift)
 
 
-def improved(modes: Modes, E: Array) -> Modes:
-    """Rayleigh-Ritz on the modes and their corrections, which can only lower the values."""
-    pencil, X = modes.space.pencil, modes.vectors
-    E = E - blocks.combine(X, blocks.gram(pencil.comm, blocks.product(pencil.B, X), E))
-    ritz = Modes(modes.space, *rayleigh_ritz(pencil, np.hstack([X, E]), modes.shift), modes.shift)
-    return ritz.lowest(X.shape[1])
+def accelerated(modes: Modes, correct: Callable[[Array], Array]) -> Step:
+    """The step that takes Ritz values on the modes, `correct` of their residuals, and the step before.
+
+    Merely adding the corrections would be inverse iteration, which crawls where the gaps are small.
+    """
+    iteration = RitzIteration(modes.space.pencil, modes.vectors, modes.shift)
+
+    def step(current: Modes) -> Modes:
+        iteration.sweep(lambda R, out: np.copyto(out, correct(R)), np.arange(len(current.values)))
+        return Modes(modes.space, iteration.values, iteration.vectors.copy(order="F"), modes.shift)
+
+    return step
+
+
+def corrected(modes: Modes, correct: Callable[[Array], Array]) -> Modes:
+    """The Ritz pairs of the modes with `correct` of their residuals added."""
+    pencil = modes.space.pencil
+    U = modes.vectors + correct(residuals(pencil, modes.values, modes.vectors))
+    return Modes(modes.space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift)
 
 
 @phase("sweeps")
@@ -93,15 +108,18 @@ def run_scheme(
     if shift is None or shift >= values[0]:
         shift = 0.0 if sweeps and coarse.shift == 0 else good_shift(values, coarse.shift)
     steps = len(history)
-    while True:
+    for _ in range(_MOST_SHIFTS):
         try:
             outcome = scheme(dataclasses.replace(start, shift=shift))
             break
         except ShiftTooHigh:
             del history[steps:]
             shift -= 3 * (values[-1] - shift)
-            if not np.isfinite(shift):
-                raise
+    else:
+        raise InputError(
+            "The finer mesh has eigenvalues far below all those of the first. Give the first mesh more "
+            "cells, and check that the problem has a lowest eigenvalue."
+        )
     if sweeps is not None:
         return outcome.modes, _doubt(coarse, outcome.modes, count)
     modes, _, reason = completed(coarse, outcome, count, allowed)

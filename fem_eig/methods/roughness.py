@@ -10,10 +10,10 @@ from fem_eig.discretisation.multilinear import Boxes, Integral, MultilinearSpace
 from fem_eig.problem.trees import Expr, contains, is_polynomial
 from fem_eig.runtime.parallel import Array, Comm, anywhere, largest, smallest
 
-_LEGENDRE = np.polynomial.Legendre.basis(6)
-_LOBATTO = np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]])
+_LEGENDRE = np.polynomial.Legendre.basis(7)
+_LOBATTO = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 # Just inside the cell, so that a jump between two cells is not seen as one within either.
-_RULE = (1 + (1 - 2e-5) * _LOBATTO) / 2, 1 / (42 * _LEGENDRE(_LOBATTO) ** 2)
+_RULE = (1 + (1 - 2e-5) * _LOBATTO) / 2, 1 / (56 * _LEGENDRE(_LOBATTO) ** 2)
 
 _WORST_JUMP = 8
 """The most that a jump anywhere in a cell moves an integral, over the misfit that the samples show."""
@@ -50,7 +50,7 @@ def erratic_errors(comm: Comm, space: MultilinearSpace, values: Array, X: Array)
         return _misfit(boxes, integral.coefficient) * np.ones_like(boxes.sample(integral.coefficient))
 
     integrals = [
-        each._replace(derivatives=each.derivatives and (each.derivatives[0],) * 2)  # type: ignore[arg-type]
+        each._replace(derivatives=each.derivatives and (each.derivatives[0],) * 2)
         for each in space.forms.integrals
         if not is_polynomial(each.coefficient)
     ]
@@ -91,4 +91,4 @@ def least_order(comm: Comm, space: MultilinearSpace) -> float:
             samples = (boxes.sample(c) for _, boxes in space.own_cells(comm))
             extremes = np.array([(each.min(), each.max()) for each in samples])
             contrast = max(contrast, largest(comm, extremes) / smallest(comm, extremes))
-    return 4 / np.pi * float(np.arctan(contrast**-0.5))
+    return float(np.arctan(contrast**-0.5) / np.arctan(1))

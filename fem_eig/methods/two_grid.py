@@ -1,9 +1,11 @@
 """The two-grid scheme of Xu and Zhou, and its variant by shifted inverse iteration (Yang and Bi)."""
 
+import functools
+
 import numpy as np
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import rayleigh_ritz, residuals
+from fem_eig.algebra.ritz import rayleigh_ritz
 from fem_eig.algebra.solvers import Solver, exact_kind, pencil_factor_cost
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import prolongation
@@ -11,7 +13,15 @@ from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.correction import Outcome
 from fem_eig.methods.local import coarse_start
 from fem_eig.methods.modes import Modes, algorithm, spectrum_of
-from fem_eig.methods.repetition import Step, allowance, improved, prolonged, repeated, run_scheme
+from fem_eig.methods.repetition import (
+    Step,
+    accelerated,
+    allowance,
+    corrected,
+    prolonged,
+    repeated,
+    run_scheme,
+)
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
@@ -20,18 +30,13 @@ from fem_eig.spectrum import Spectrum
 
 
 @phase("fine solves")
-def plain_step(space: Space, shift: float) -> Step:
+def plain_step(modes: Modes, once: bool) -> Step:
     """Solve a(u, v) = lambda_H b(u_H, v), with a - shift b for a, and take Ritz values."""
-    K = space.pencil.shifted(shift)
-    solver = Solver(K, exact_kind(K, space.grid.tdim), "fine")
+    K = modes.space.pencil.shifted(modes.shift)
+    solver = Solver(K, exact_kind(K, modes.space.grid.tdim), "fine")
     solver.ksp.setTolerances(rtol=1e-4)  # Of the correction, and an eigenvalue feels only the square.
-
-    @phase("fine solves")
-    def step(modes: Modes) -> Modes:
-        U = modes.vectors + solver(residuals(space.pencil, modes.values, modes.vectors))
-        return Modes(space, *rayleigh_ritz(space.pencil, U, shift), shift)
-
-    return step
+    solve = phase("fine solves")(solver)
+    return functools.partial(corrected, correct=solve) if once else accelerated(modes, solve)
 
 
 @phase("fine solves")
@@ -46,8 +51,10 @@ def shifted_step(modes: Modes) -> Modes:
         U[:, [column]] = Solver(pencil.shifted(target), "factor", "fine")(U[:, [column]])
     U /= np.sqrt(blocks.dots(space.comm, U, blocks.product(pencil.B, U)))
     if len(modes.values) > 1:
-        return improved(modes, U)  # Two solutions may be drawn to one mode, so U alone could lose another.
-    return Modes(space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift)
+        # Two solutions may be drawn to one mode, so the old modes stay in the span.
+        X = modes.vectors
+        U = np.hstack([X, U - blocks.combine(X, blocks.gram(space.comm, blocks.product(pencil.B, X), U))])
+    return Modes(space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift).lowest(len(modes.values))
 
 
 def on_second_grid(
@@ -57,8 +64,8 @@ def on_second_grid(
     operator = coarse.space.operator
     with phase("mesh"):
         fine = Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
-    step = shifted_step if shifted else plain_step(fine, start.shift)
     modes = prolonged(start, prolongation(coarse.space, fine), fine)
+    step = shifted_step if shifted else plain_step(modes, once=sweeps == 1)
     outcome, _ = repeated(step, modes, count, allowance(coarse, degree, refinements), sweeps)
     outcome.modes.record(count, outcome.sweeps)
     return outcome

@@ -2,10 +2,16 @@
 
 import contextvars
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
 from fem_eig.runtime.parallel import Comm, collective
+
+
+def unreported[T](job: Callable[..., T], *arguments: Any) -> T:
+    """Run a job outside the run in progress, whose reports would wait for ranks that have no part in it."""
+    return contextvars.Context().run(job, *arguments)
 
 
 def side_by_side[T](comm: Comm, jobs: Sequence[Callable[[Comm], T]]) -> list[T | None]:
@@ -15,11 +21,7 @@ def side_by_side[T](comm: Comm, jobs: Sequence[Callable[[Comm], T]]) -> list[T |
     group = comm.Split(own)
     try:
         with collective(comm):
-            # In an empty context, since reporting progress would wait for the ranks of other groups.
-            return [
-                contextvars.Context().run(job, group) if number % groups == own else None
-                for number, job in enumerate(jobs)
-            ]
+            return [unreported(job, group) if i % groups == own else None for i, job in enumerate(jobs)]
     finally:
         PETSc.garbage_cleanup(group)
         group.Free()

@@ -6,12 +6,16 @@ from typing import Any
 
 from fem_eig import methods
 from fem_eig.accuracy.adaptive import adaptive
+from fem_eig.accuracy.bounds import with_bounds
+from fem_eig.accuracy.hypotheses import require_hypotheses
+from fem_eig.accuracy.plates import adaptive_plate
+from fem_eig.discretisation.elements import choose_element
 from fem_eig.errors import InputError
 from fem_eig.methods.modes import require_problem
 from fem_eig.methods.windows import window
 from fem_eig.options import DEFAULT_TOL, checked
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.progress import running
+from fem_eig.runtime.progress import phase, running
 from fem_eig.spectrum import Spectrum
 
 # Options that answer the same question: one given to `solve` displaces its rivals in a file.
@@ -52,7 +56,7 @@ def solve(
         refinements: Uniform refinements between the coarse and the final mesh.
         method: "local" (the default), "two-grid", "multilevel", "defect", "jacobi-davidson",
             "extrapolation" or "direct".
-        element: "lagrange", "crouzeix-raviart" or, for plates, "morley".
+        element: "lagrange", "crouzeix-raviart" (on the given mesh) or, for plates, "morley".
         subdomains: How many (default: one per rank), or a list of regions such as ["x < 2", "x >= 2"].
         sweeps: Corrections per level (default: until converged); 1 is the algorithm as published.
         indicator: What marks cells for tol: "correction" (the default), "recovery" or "flux-jump".
@@ -82,34 +86,54 @@ def solve(
 
 
 def _dispatch(problem: Problem, options: dict[str, Any]) -> Spectrum:
-    if not options.keys() & {"tol", "degree", "method"}:
+    element = choose_element(problem, options.pop("element", None), options.get("degree")).name
+    # Crouzeix-Raviart elements have one degree, so choosing them chooses it.
+    if not options.keys() & {"tol", "degree", "method"} and element != "crouzeix-raviart":
         options["tol"] = DEFAULT_TOL
-    for name, default in (("element", "lagrange"), ("bounds", False)):
-        if options.get(name) == default:
-            del options[name]
-    method = options.get("method", "local")
+    wants_bounds = options.pop("bounds", False)
+    function, where = _route(element, options)
+    if element != "lagrange":
+        options["element"] = element
+    for name in sorted(options.keys() - inspect.signature(function).parameters.keys()):
+        cure = "Leave it out, or give degree instead of tol." if "tol" in options else "Leave it out."
+        raise InputError(f"{name} has no effect {where}. {cure}")
+    if not wants_bounds:
+        return function(problem, **options)
+    with phase("bounds"):
+        require_hypotheses(problem)
+    return with_bounds(problem, function(problem, **options), options.get("tol"))
+
+
+def _route(element: str, options: dict[str, Any]) -> tuple[Callable[..., Spectrum], str]:
+    """The function that does the work, and its name in messages. Removes a method that it does not take."""
+    method = options.get("method", "local" if element == "lagrange" else "direct")
+    if element != "lagrange" and method not in ("direct", "jacobi-davidson"):
+        raise InputError(
+            f"The method {method} works with Lagrange elements only, not with "
+            f"{'a plate and its element ' if element == 'morley' else 'the element '}{element}. "
+            "Use the method direct or jacobi-davidson, or leave it out."
+        )
     if "tol" in options:
         if method not in ("local", "direct"):
             raise InputError(
                 f"The method {method} works on a given mesh, not to a tol. Leave out one of the two."
             )
-        return _call(adaptive, "when solving to a tolerance", problem, options)
+        if element == "lagrange":
+            return adaptive, "when solving to a tolerance"
+        if element != "morley":
+            raise InputError(
+                f"The element {element} works on a given mesh, not to a tol. Leave out one of the two; "
+                "for values from below to a tol, ask for bounds."
+            )
+        if "degree" in options:
+            raise InputError("A plate solved to a tol chooses its own degree. Leave out one of the two.")
+        options.pop("method", None)
+        return adaptive_plate, "when solving a plate to a tolerance"
     options.pop("method", None)
     if options.keys() & {"near", "interval"}:
         if method not in ("local", "direct"):
             raise InputError(
                 f"The method {method} finds the lowest eigenvalues only. Leave it out for near or interval."
             )
-        return _call(window, "with near or interval", problem, options)
-    return _call(
-        getattr(methods, method.replace("-", "_")), f"with the method {method} and no tol", problem, options
-    )
-
-
-def _call(
-    function: Callable[..., Spectrum], where: str, problem: Problem, options: dict[str, Any]
-) -> Spectrum:
-    for name in sorted(options.keys() - inspect.signature(function).parameters.keys()):
-        cure = "Leave it out, or give degree instead of tol." if "tol" in options else "Leave it out."
-        raise InputError(f"{name} has no effect {where}. {cure}")
-    return function(problem, **options)
+        return window, "with near or interval"
+    return getattr(methods, method.replace("-", "_")), f"with the method {method} and no tol"

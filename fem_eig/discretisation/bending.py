@@ -12,17 +12,16 @@ import numpy as np
 from dolfinx import fem
 from numpy.polynomial import legendre
 
-from fem_eig.algebra import blocks
 from fem_eig.discretisation.assembly import Pencil
-from fem_eig.discretisation.matrices import from_rows, ragged_rows
 from fem_eig.discretisation.quadrature import highest_degree
 from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.summation import summed
+from fem_eig.discretisation.summation import summed, summed_block
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
+from fem_eig.problem.trees import Expr
 from fem_eig.runtime.parallel import Array, anywhere, offset, with_ghosts
 from fem_eig.runtime.progress import phase
 
@@ -69,6 +68,8 @@ class BendingSpace(Space):
 
     These describe grad u . turned(dx/ds), where s runs from the edge's lower vertex to its higher.
     """
+
+    COEFFICIENTS = ("diffusion", "potential", "density")
 
     def __init__(self, operator: Operator, order: int) -> None:
         self.order = order
@@ -145,17 +146,17 @@ class BendingSpace(Space):
     def quadrature_points(self) -> Array:
         return reference.quadrature(2, highest_degree(2, self.degree))[0]
 
-    def weights(self, name: str, cells: slice) -> Array:
-        """(cell, point): the quadrature weights times "diffusion", "potential" or "density"."""
-        X, weights = reference.quadrature(2, highest_degree(2, self.degree))
+    def coefficient(self, name: str) -> Expr:
+        """One of COEFFICIENTS."""
         terms = self.operator.sampled_terms
         assert terms is not None
-        coefficient = terms.diffusion[0][0] if name == "diffusion" else getattr(terms, name)
-        return (
-            Sampler(self.grid, X, cells)(coefficient)
-            * weights
-            * reference.stretch(self.grid.jacobians(X, cells))
-        )
+        return terms.diffusion[0][0] if name == "diffusion" else getattr(terms, name)
+
+    def weights(self, name: str, cells: slice) -> Array:
+        """(cell, point): the quadrature weights times a coefficient."""
+        X, weights = reference.quadrature(2, highest_degree(2, self.degree))
+        measure = weights * reference.stretch(self.grid.jacobians(X, cells))
+        return Sampler(self.grid, X, cells)(self.coefficient(name)) * measure
 
     def moments(self, hessians: Array, cells: slice) -> Array:
         """The bending moments of a block of `hessians`, integrated against each polynomial."""
@@ -186,18 +187,17 @@ class BendingSpace(Space):
                 "A coefficient is not finite somewhere in the plate. Look for a root, logarithm or division."
             )
         unknowns, shape = self.numbering[self.cell_dofs], (self.local_size, self.local_size)
-        return Pencil(*(summed(self.comm, M, unknowns, unknowns, shape) for M in (A, B)), tdim=2)
+        stiffness = summed(self.comm, A, unknowns, unknowns, shape)
+        mass = stiffness.duplicate()
+        mass.setValuesCOO(B.ravel())
+        return Pencil(stiffness, mass, tdim=2)
 
     @phase("assembly")
     def stiffness_product(self, X: Array) -> Array:
         """A @ X through the second derivatives, with about twice the correct digits of the matrix's."""
         values = self.dof_values(X)
         parts = [self._cell_products(cells, self.cell_values(values, cells))[0] for cells in self.cell_chunks]
-        unknowns = self.numbering[self.cell_dofs].reshape(-1, 1)
-        gather = from_rows(
-            self.comm, ragged_rows(unknowns, np.ones(unknowns.shape), self.size), self.local_size
-        )
-        return blocks.product(gather.transpose(), np.concatenate(parts).reshape(len(unknowns), X.shape[1]))
+        return summed_block(self.comm, np.concatenate(parts), self.numbering[self.cell_dofs], self.local_size)
 
     def functions(self, X: Array) -> list[Any]:
         functions = [fem.Function(self.V) for _ in range(X.shape[1])]

@@ -9,11 +9,10 @@ import math
 
 import numpy as np
 
-from fem_eig.algebra import blocks
 from fem_eig.discretisation.bending import EDGES, turned
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.morley import Morley
-from fem_eig.discretisation.summation import summed
+from fem_eig.discretisation.summation import summed, summed_block
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.parallel import Array, fetch, sum_at
@@ -75,7 +74,8 @@ class Companion:
     def _sum_at_vertices(self, vertices: Array, values: Array) -> Array:
         return sum_at(self._grid.index_map(0), vertices, values)[self._grid.entities(0)]
 
-    def _allowed_gradients(self) -> Array:
+    @functools.cached_property
+    def allowed_gradients(self) -> Array:
         """(cell, vertex, 2, 2): the projection onto the gradients that the supports allow."""
         grid, boundary = self._grid, self._space.operator.boundary
         cell, edge = np.nonzero(boundary.facets(grid, "clamped", "simply-supported"))
@@ -92,8 +92,8 @@ class Companion:
         return allowed
 
     @functools.cached_property
-    def _gradients(self) -> Mat:
-        """From Morley's unknowns to the gradient at each vertex; small cells weigh most."""
+    def _shares(self) -> Array:
+        """(cell, 6, dof): each cell's part of the mean gradients at its vertices; small cells weigh most."""
         space, grid, quadratic = self._space, self._grid, reference.lagrange(2, 2)
         corners = grid.corners()
         inverse = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
@@ -101,17 +101,24 @@ class Companion:
         slopes = reference.gradients(quadratic, reference.vertices(2)).swapaxes(0, 1) @ nodal[:, None]
         weights = 1 / grid.volumes[:, None]
         weights = weights / self._sum_at_vertices(grid.entities(0), weights)
-        values = (
-            weights[..., None, None] * self._allowed_gradients() @ inverse.swapaxes(1, 2)[:, None] @ slopes
-        )
-        columns, shape = space.numbering[space.cell_dofs], (self._local_rows, space.local_size)
-        return summed(space.comm, values.reshape(-1, 6, 6), self._rows, columns, shape)
+        values = weights[..., None, None] * self.allowed_gradients @ inverse.swapaxes(1, 2)[:, None] @ slopes
+        return values.reshape(-1, 6, 6)
+
+    def unknowns(self) -> tuple[Array, int]:
+        """(cell, 12): global numbers for the splines' dofs, or -1; and how many are this rank's."""
+        space = self._space
+        own = space.numbering[space.cell_dofs]
+        ends, gradient_ends = np.cumsum(space.comm.allgather((space.local_size, self._local_rows)), axis=0).T
+        first = own + np.append(0, gradient_ends)[np.searchsorted(ends, own, side="right")]
+        second = self._rows + ends[np.searchsorted(gradient_ends, self._rows, side="right")]
+        return np.hstack([np.where(own < 0, -1, first), second]), space.local_size + self._local_rows
 
     def dofs(self, X: Array) -> Array:
         """What `cubics` takes, for a block of Morley vectors. Collective."""
         space = self._space
-        (gradients,) = fetch(space.comm, self._rows.ravel(), blocks.product(self._gradients, X))
         own = space.cell_values(space.dof_values(X))
+        sums = summed_block(space.comm, self._shares @ own, self._rows, self._local_rows)
+        (gradients,) = fetch(space.comm, self._rows.ravel(), sums)
         return np.concatenate([own, gradients.reshape(own.shape)], axis=1)
 
     def prolongation(self, fine: Morley) -> Mat:
@@ -146,5 +153,7 @@ class Companion:
         numbers = fine.first + rows[:, None]
         direct = summed(fine.comm, values[..., :6], numbers, own, (fine.local_size, space.local_size))
         spread = summed(fine.comm, values[..., 6:], numbers, gradients, (fine.local_size, self._local_rows))
-        direct.axpy(1, spread.matMult(self._gradients))
+        shape = (self._local_rows, space.local_size)
+        means = summed(space.comm, self._shares, self._rows, space.numbering[space.cell_dofs], shape)
+        direct.axpy(1, spread.matMult(means))
         return direct

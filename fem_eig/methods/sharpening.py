@@ -1,4 +1,4 @@
-"""Winning back the digits that rounding takes from a plate's stiffness matrix, whose entries grow as 1/h^4."""
+"""Winning back the digits that rounding takes from a plate's ill-conditioned stiffness matrix."""
 
 import numpy as np
 
@@ -14,8 +14,11 @@ _HARMLESS = 1e-6
 _MOST_STEPS = 5
 
 
-def sharpened(modes: Modes) -> Modes:
-    """A plate's modes by Rayleigh-Ritz and iterative refinement with accurate products; others as they are."""
+def sharpened(modes: Modes, solver: Solver | None = None) -> Modes:
+    """A plate's modes after iterative refinement with accurate products; any others as they are.
+
+    `solver` lends a factorisation at the modes' shift.
+    """
     space, count = modes.space, len(modes.values)
     if not isinstance(space, BendingSpace):
         return modes
@@ -32,7 +35,7 @@ def sharpened(modes: Modes) -> Modes:
 
     values, X, AX = ritz(modes.vectors, space.stiffness_product(modes.vectors))
     if (rounding_errors(pencil, values, X) > _HARMLESS * (values - modes.shift).clip(1e-3 * spread)).any():
-        solver = Solver(pencil.shifted(modes.shift), "factor", "direct")
+        solver = solver or Solver(pencil.shifted(modes.shift), "factor", "direct")
         for _ in range(_MOST_STEPS):
             steps = solver(blocks.product(pencil.B, X) * values - AX)
             steps -= blocks.combine(X, blocks.gram(space.comm, X, blocks.product(pencil.B, steps)))

@@ -82,7 +82,9 @@ class Constancy:
         sign = self._linear_sign(self._linear(left), self._linear(right))
         for a, b, direction in ((left, right, 1), (right, left, -1)):
             if isinstance(a, classes.Abs | classes.MaxValue | classes.MinValue):
-                pieces = (a.ufl_operands[0], -a.ufl_operands[0]) if isinstance(a, classes.Abs) else a.ufl_operands
+                pieces = (
+                    (a.ufl_operands[0], -a.ufl_operands[0]) if isinstance(a, classes.Abs) else a.ufl_operands
+                )
                 winner = -1 if isinstance(a, classes.MinValue) else 1
                 first, second = (winner * self._sign(piece, b) for piece in pieces)
                 other = winner * np.where((first == 1) | (second == 1), 1, np.maximum(first, second))

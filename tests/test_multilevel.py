@@ -38,6 +38,12 @@ def test_one_subdomain_for_each_rank(dim, cells):
     np.testing.assert_allclose(spectrum.values, unit_box_values(dim, 1), rtol=1e-3)
 
 
+def test_all_levels_share_one_communicator():
+    """On each mesh's own, PETSc's objects would never be freed, and MPI would run out of communicators."""
+    problem = unit_box(1, 8)
+    assert multilevel(problem, 1, refinements=2)._grid.comm is problem.domain.comm
+
+
 @pytest.mark.parametrize(("dim", "degree", "cells", "levels"), [(2, 1, 8, 3), (2, 2, 8, 3), (3, 1, 4, 2)])
 def test_one_sweep_a_level_has_the_optimal_order(dim, degree, cells, levels):
     options = {"degree": degree, "coarse_degree": degree, "refinements": levels, "subdomains": 4}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import mesh
+from mpi4py import MPI
 
 from fem_eig.errors import InputError, brief
 from fem_eig.geometry import reference
@@ -16,6 +17,17 @@ from fem_eig.geometry.grid import INTERIOR, Grid, chunks
 from fem_eig.runtime.parallel import Array, anywhere, everyones, largest, max_at, smallest, sum_at
 
 _UNTAGGED = np.iinfo(np.int32).min
+
+
+class _MeshComm(MPI.Intracomm):
+    """A mesh's communicator, which keeps the mesh that would free it alive."""
+
+    msh: mesh.Mesh
+
+    def __new__(cls, msh: mesh.Mesh) -> "_MeshComm":
+        comm = super().__new__(cls, msh.comm)
+        comm.msh = msh
+        return comm
 
 
 class GivenMesh(Domain):
@@ -95,7 +107,8 @@ def as_domain(domain: Any) -> Domain:
             f"{msh.geometry.x.dtype}. Make it so, or write it to a file for read_mesh(), which splits cells."
         )
     count = msh.topology.index_map(tdim).size_local
-    grid = Grid(msh, np.zeros(count, np.int32), np.full((count, tdim + 1), INTERIOR, np.int32))
+    comm = _MeshComm(msh)
+    grid = Grid(comm, msh, np.zeros(count, np.int32), np.full((count, tdim + 1), INTERIOR, np.int32))
     grid.cell_labels[:], regions = _labels(grid, _tags_by_cell(grid, cell_tags, tdim)[:, 0])
     facets, tags = grid.entities(tdim - 1), _tags_by_cell(grid, facet_tags, tdim - 1)
     outer = sum_at(grid.index_map(tdim - 1), facets)[facets] == 1

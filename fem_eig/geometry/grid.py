@@ -40,6 +40,8 @@ class Lineage:
 class Grid:
     """A DOLFINx mesh and its labels. Every array has one row per owned cell."""
 
+    comm: Comm
+    """The domain's, not the mesh's copy: PETSc frees objects only when asked on their own communicator."""
     msh: mesh.Mesh
     cell_labels: Array
     facet_labels: Array
@@ -47,10 +49,6 @@ class Grid:
     misfit: float = 0.0
     """How far curved facets are from the true shape, relative to the first mesh's cells."""
     origin: Lineage | None = None
-
-    @property
-    def comm(self) -> Comm:
-        return self.msh.comm
 
     @property
     def tdim(self) -> int:
@@ -191,7 +189,7 @@ def build_grid(comm: Comm, cells: Cells, partition: bool = True, origin: Lineage
         msh = curved_mesh(msh, fetch(comm, rows, cells.nodes)[0])
     if origin is not None:
         origin = Lineage(origin.parent, *fetch(comm, rows, origin.cells, origin.corners))
-    return Grid(msh, labels[0], labels[1], cells.misfit, origin)
+    return Grid(comm, msh, labels[0], labels[1], cells.misfit, origin)
 
 
 def _partitioner(comm: Comm, count: int, partition: bool) -> Callable[..., Any] | None:

@@ -44,4 +44,4 @@ def grid_in_place(comm: Comm, cells: Cells, origin: Lineage) -> Grid:
     msh = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
     if cells.nodes is not None:
         msh = curved_mesh(msh, cells.nodes)
-    return Grid(msh, cells.cell_labels, cells.facet_labels, cells.misfit, origin)
+    return Grid(comm, msh, cells.cell_labels, cells.facet_labels, cells.misfit, origin)

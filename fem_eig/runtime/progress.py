@@ -161,6 +161,7 @@ def report(text: str, fraction: float | None = None) -> None:
     if run is not None:
         if anywhere(run.comm, run.interrupted):
             raise KeyboardInterrupt
+        PETSc.garbage_cleanup(run.comm)  # On several ranks, dropped matrices keep their memory until this.
         run._show(text, fraction)
 
 

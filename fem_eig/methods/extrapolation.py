@@ -107,9 +107,9 @@ def _errors(linear: Space, slabs: Slabs, result: _Combination) -> Array:
         halves = [[np.linspace(s[0], s[-1], len(s) // 2 + 1) for s in axis] for axis in slabs]
         coarser = _combine(linear, space.forms, halves, len(values))
         if coarser is not None and coarser.values is not None:
-            # The usual size of the h^4 term is added, in case two terms cancel in the difference.
+            # A generous h^4 term is added, in case two terms cancel in the difference.
             heights = np.maximum(np.abs(values - survey.floor), survey.scale)
-            change = np.abs(coarser.values - values) + change**2 / heights
+            change = np.abs(coarser.values - values) + 4 * change**2 / heights
             ratio = float(np.min(cells / ((cells + 1) // 2)))
     errors = 2 * change / (ratio**order - 1)
     errors += erratic_errors(comm, space, values, result.vectors) + result.rounding

@@ -24,6 +24,8 @@ from fem_eig.spectrum import Spectrum
 _GOOD_GAP = {1: 0.03, 2: 0.03, 3: 0.07}
 """By dimension, a relative gap in the spectrum that a cheap Crouzeix-Raviart mesh can prove."""
 _MOST_CELLS = {1: 100_000, 2: 300_000, 3: 130_000}
+_ATTEMPTS = dict.fromkeys((1, 2), ((0.4, 0.4), (0.2, 0.25), (0.1, 0.1))) | {3: ((0.2, 0.7), (0.1, 0.45))}
+"""The share of a gap to prove, and the share that the mesh may lose: more of it is sharper, but dearer."""
 _ROUGH = {1: 0.01, 2: 0.02, 3: 0.1}
 """The relative accuracy asked of Crouzeix-Raviart bounds that cannot be sharpened."""
 
@@ -71,10 +73,12 @@ def _geometry_margins(operator: Operator, materials: Materials, heights: Array) 
 
 
 def _is_conforming(operator: Operator, spectrum: Spectrum) -> bool:
+    """Whether the values are Ritz values of the functions, in a Lagrange space."""
     V = spectrum.functions[0].function_space
     element = V.ufl_element().basix_element
     is_lagrange = element.family == basix.ElementFamily.P and not element.discontinuous
-    return is_lagrange and not operator.is_plate and V.mesh._cpp_object is operator.grid.msh._cpp_object
+    on_grid = V.mesh._cpp_object is operator.grid.msh._cpp_object
+    return is_lagrange and on_grid and not operator.is_plate and spectrum.method != "extrapolation"
 
 
 def _trial_functions(
@@ -108,7 +112,7 @@ def _gaps(heights: Array, count: int) -> Array:
     )
 
 
-def _refined_for(operator: Operator, height: float, loss: float) -> FromBelow:
+def _refined_for(operator: Operator, height: float, loss: float, most_cells: float) -> FromBelow:
     """On a mesh where the theorem gives away about a share `loss` of an eigenvalue of this height."""
 
     def excess(operator: Operator) -> Array:
@@ -116,7 +120,7 @@ def _refined_for(operator: Operator, height: float, loss: float) -> FromBelow:
         walls = np.sqrt(materials.excess / materials.density)
         return kappas(operator, materials) * (math.sqrt(height) + walls) ** 2 / loss
 
-    return FromBelow(refined_until(operator, excess, _MOST_CELLS[operator.grid.tdim]))
+    return FromBelow(refined_until(operator, excess, most_cells))
 
 
 def _enclose_membrane(
@@ -124,28 +128,30 @@ def _enclose_membrane(
 ) -> tuple[Array, Array]:
     """Bounds measured from the floor."""
     trial, upper = _trial_functions(operator, spectrum, count, materials)
-    lower, tdim, gaps = np.zeros(count), operator.grid.tdim, _gaps(upper, count)
-    if gaps.max(initial=0) > 1e-3:
-        n = count + int(np.argmax(gaps >= 0.6 * gaps.max()))
-        gap = upper[n] - upper[n - 1]
-        # The higher the cut, the sharper the bounds, but the finer the mesh that must prove it.
-        for share, loss in ((0.4, 0.4), (0.2, 0.25), (0.1, 0.1)) if tdim < 3 else ((0.2, 0.7), (0.1, 0.45)):
-            below = _refined_for(operator, upper[n], loss * gap / upper[n])
-            operator, cut = below.space.operator, upper[n - 1] + share * gap
-            needed = below.discrete_needed(cut)
-            if needed < 2 * upper[n] and below.at_most_below(needed) <= n:
-                lower = _sharpened(trial, n, cut)[:count]
-                break
+    lower, tdim = _lehmann_goerisch(operator, trial, upper, count), operator.grid.tdim
     if np.any(upper[:count] - lower > 2 * _ROUGH[tdim] * np.maximum(upper[:count], 1e-6 * upper[-1])):
-        below = _refined_for(operator, upper[count - 1], _ROUGH[tdim])
+        below = _refined_for(operator, upper[count - 1], _ROUGH[tdim], _MOST_CELLS[tdim] / 4)
         if below.space.size >= count:
             lower = np.maximum(lower, below.bounds(direct_modes(below.space, count), count))
     return lower, upper[:count]
 
 
-def _sharpened(trial: TrialFunctions, n: int, cut: float) -> Array:
-    """Lehmann-Goerisch bounds on the first n values, when it is proved that the next is at least `cut`."""
-    shift = cut / 4
+def _lehmann_goerisch(operator: Operator, trial: TrialFunctions, upper: Array, count: int) -> Array:
+    """Sharp lower bounds, if the number of eigenvalues below some gap can be proved; else zeros."""
+    tdim, gaps = operator.grid.tdim, _gaps(upper, count)
+    if gaps.max(initial=0) < 1e-3:
+        return np.zeros(count)
+    n = count + int(np.argmax(gaps >= 0.6 * gaps.max()))
+    gap, shift = upper[n] - upper[n - 1], upper[n] / 4
     A0 = trial.energy.above(n) + shift * trial.mass.above(n)
-    A2 = trial.dual_energy(n, shift).above(n)
-    return lehmann_bounds(A0, trial.mass.below(n), A2, cut + shift, n, n) - shift
+    A1, A2 = trial.mass.below(n), trial.dual_energy(n, shift).above(n)
+    # A gap that is not far above the values' own errors may not be there, and is worth less effort.
+    errors = np.diag(A0) - 1 / np.diag(A2)
+    most_cells = _MOST_CELLS[tdim] / (1 if errors[:count].max() < gap / 10 else 10)
+    for share, loss in _ATTEMPTS[tdim]:
+        below = _refined_for(operator, upper[n], loss * gap / upper[n], most_cells)
+        cut = upper[n - 1] + share * gap
+        needed = below.discrete_needed(cut)
+        if needed < 2 * upper[n] and below.at_most_below(needed) <= n:
+            return lehmann_bounds(A0, A1, A2, cut + shift, n, count) - shift
+    return np.zeros(count)

@@ -157,7 +157,7 @@ class TrialFunctions:
         return unknowns, labels == INTERIOR, per_facet * int(free.sum())
 
     def _fluxes(self, element: _FluxElement, duals: Array, reactions: Array, loads: Array) -> Array:
-        """(cell, dof, vector): the fields in H(div), without flux through Neumann sides, of least dual energy."""
+        """(cell, dof, vector): the fields of least dual energy in H(div), with no flux on Neumann sides."""
         grid, comm, count = self._space.grid, self._space.comm, loads.shape[2]
         (inner, size), outer = element.divergence.shape, element.on_facets
         unknowns, is_inside, local_size = self._facet_unknowns(element.per_facet)

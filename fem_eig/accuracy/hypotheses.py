@@ -66,7 +66,8 @@ def _require_constancy(operator: Operator, fitted: bool) -> None:
             if varies.any():
                 position = ", ".join(f"{x:.4g}" for x in grid.corners()[varies][0].mean(axis=0))
                 raise _refusal(
-                    "piecewise constant coefficients (numbers, regions, or where() on planes that the mesh follows)",
+                    "piecewise constant coefficients (numbers, regions, or where() on planes that the mesh "
+                    "follows)",
                     f"{name} is not provably constant on the cell at ({position})",
                 )
 

@@ -51,7 +51,7 @@ def kappas(operator: Operator, materials: Materials) -> Array:
 
 @phase("mesh")
 def refined_until(operator: Operator, excess: Callable[[Operator], Array], most_cells: float) -> Operator:
-    """Refine until a cell-wise measure that goes as h^2 is at most 1, or as far as about `most_cells` allow."""
+    """Refine until a cell-wise measure that goes as h^2 is at most 1, or to about `most_cells`."""
     first, tdim, sizes = operator.grid, operator.grid.tdim, excess(operator)
     limit, most_cells = 1.0, max(most_cells, 2.0 * first.total_cells)
     while total(first.comm, (np.maximum(1.25 * sizes / limit, 1) ** (tdim / 2)).sum()) > most_cells:

@@ -88,15 +88,10 @@ def _first_operator(
     fitter = Fitter(operator, tol, misfit, int(min(most / 100, 1e4)))
     first = grid = refine_uniformly(fitter.fitted(operator.grid), refinements)
     modes = wanted.count
-    if not wanted.is_lowest:
-        top = wanted.interval[1] if wanted.interval else wanted.near
+    if (top := wanted.interval[1] if wanted.interval else wanted.near) is not None:
         with np.errstate(over="ignore"):  # Weyl's law; for a plate, the survey gives squared wavenumbers.
-            modes += int(
-                min(
-                    total(grid.comm, operator.grid.volumes @ operator.survey.wavenumbers(top)) / 4 / np.pi,
-                    1e30,
-                )
-            )
+            below = total(grid.comm, operator.grid.volumes @ operator.survey.wavenumbers(top)) / (4 * np.pi)
+        modes += int(min(float(below), 1e30))
     cure = "Ask for fewer modes, or check the units of near or interval."
     require_memory(grid.comm, 2e4 * modes**2, f"Finding the {modes:.3g} lowest modes", cure)
     while grid.total_cells < min(max(_FIRST_CELLS / 4, _CELLS_PER_MODE * modes / 2), most / 40):

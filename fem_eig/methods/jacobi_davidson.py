@@ -9,9 +9,10 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.counting import definite_shift
 from fem_eig.algebra.davidson import SearchSpace
-from fem_eig.algebra.eigensolvers import finite_eigenvalues
+from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh, polished
 from fem_eig.algebra.solvers import OverlappingSolver, Solver, SolverError
+from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
 from fem_eig.discretisation.elements import Element, choose_element
@@ -40,10 +41,19 @@ _SHIFTS = 3
 """How many shifts the modes share, since each costs a factorisation of every subdomain."""
 
 
-def _transfer(coarse: Space, fine: Space) -> Mat:
-    if isinstance(coarse, Morley) and isinstance(fine, Morley):
-        return Companion(coarse).prolongation(fine)
-    return coarse.prolongation(fine) if isinstance(coarse, CrouzeixRaviart) else prolongation(coarse, fine)
+@phase("coarse")
+def _coarse_level(coarse: Modes, fine: Space, floor: float) -> tuple[Mat, Pencil, Array, Array]:
+    """The map to the fine space; and the coarse pencil, with its lowest values and vectors."""
+    small = coarse.space
+    if isinstance(small, Morley) and isinstance(fine, Morley):
+        # A companion has several times its Morley function's energy, the more so the finer it is
+        # resolved. Morley's own matrices would overshoot by that factor, so take the companions'.
+        P = Companion(small).prolongation(fine)
+        pencil = Pencil(fine.pencil.A.ptap(P), fine.pencil.B.ptap(P), tdim=2)
+        step = coarse.values[-1] - floor
+        return P, pencil, *lowest_by_factorising(pencil, len(coarse.values), floor, step, "coarse")[:2]
+    P = small.prolongation(fine) if isinstance(small, CrouzeixRaviart) else prolongation(small, fine)
+    return P, small.pencil, coarse.values, coarse.vectors
 
 
 class Preconditioner:
@@ -52,14 +62,16 @@ class Preconditioner:
     @phase("local set-up")
     def __init__(self, coarse: Modes, fine: Space, cover: Cover, floor: float) -> None:
         """`floor` is below the fine space's eigenvalues."""
-        self._coarse, self._fine, self._floor = coarse, fine, floor
-        self.prolongation = _transfer(coarse.space, fine)
-        self._restriction = self.prolongation.transpose(PETSc.Mat())
-        self._masses = blocks.product(coarse.space.pencil.B, coarse.vectors)
+        self._fine, self._floor = fine, floor
+        self._prolongation, self._pencil, values, self._vectors = _coarse_level(coarse, fine, floor)
+        self.start = blocks.product(self._prolongation, self._vectors)
+        """The coarse modes in the fine space."""
+        self._restriction = self._prolongation.transpose(PETSc.Mat())
+        self._masses = blocks.product(self._pencil.B, self._vectors)
         self._unknowns = cover.unknowns(fine)[1]
         # All below the last coarse value, so that what is left of the coarse problem is definite.
         low = min(coarse.shift, floor)
-        self._shifts = low + (coarse.values[-1] - low) * (np.arange(_SHIFTS) + 1 / math.pi) / _SHIFTS
+        self._shifts = low + (values[-1] - low) * (np.arange(_SHIFTS) + 1 / math.pi) / _SHIFTS
         self._solvers: dict[int, tuple[Solver, OverlappingSolver, Mat]] = {}
 
     def _local_solver(self, shift: float) -> OverlappingSolver:
@@ -78,14 +90,14 @@ class Preconditioner:
     @phase("local set-up")
     def _solvers_at(self, level: int) -> tuple[Solver, OverlappingSolver, Mat]:
         if level not in self._solvers:
-            coarse = Solver(self._coarse.space.pencil.shifted(self._shifts[level]), "factor", "coarse")
+            coarse = Solver(self._pencil.shifted(self._shifts[level]), "factor", "coarse")
             local = self._local_solver(self._shifts[level])
             self._solvers[level] = coarse, local, local.restriction.transpose(PETSc.Mat())
         return self._solvers[level]
 
     def __call__(self, R: Array, values: Array) -> Array:
         """The corrections for the residuals of Ritz pairs with these values."""
-        comm, U, BU = self._fine.comm, self._coarse.vectors, self._masses
+        comm, U, BU = self._fine.comm, self._vectors, self._masses
         levels, T = np.abs(values[:, None] - self._shifts).argmin(axis=1), blocks.empty(*R.shape)
         for level in np.unique(levels):
             coarse, local, extension = self._solvers_at(level)
@@ -93,14 +105,14 @@ class Preconditioner:
             with phase("coarse solves"):
                 F = blocks.product(self._restriction, some)
                 E = coarse(F - blocks.combine(BU, blocks.gram(comm, U, F)))
-                E = blocks.product(self.prolongation, E - blocks.combine(U, blocks.gram(comm, BU, E)))
+                E = blocks.product(self._prolongation, E - blocks.combine(U, blocks.gram(comm, BU, E)))
             with phase("local solves"):
                 T[:, levels == level] = E + blocks.product(extension, local(some))
         return T
 
 
 @phase("sweeps")
-def iterate(
+def _iterate(
     fine: Space, X: Array, precondition: Preconditioner, shift: float, count: int, sweeps: int | None
 ) -> tuple[Modes, int, bool]:
     """Steps 2 to 4 from a block: the modes, the number of iterations, and whether they settled.
@@ -108,13 +120,13 @@ def iterate(
     The search space does the projection of step 2, since it holds the current vectors.
     """
     search = SearchSpace(fine.pencil, X, shift)
-    while len(search.values) < X.shape[1]:  # A very coarse space's modes can become dependent.
+    if len(search.values) < X.shape[1]:  # A very coarse space's modes can become dependent.
         search.expand(blocks.random(fine.comm, fine.local_size, X.shape[1]))
-    active = np.arange(X.shape[1])
+    active = np.arange(len(search.values))
     for sweep in range(1, (sweeps or _MOST_ITERATIONS) + 1):
         before = search.values
         search.expand(precondition(search.residuals(active), before[active]))
-        values = search.values
+        values = search.values[: len(before)]
         heights = values - shift
         limits = heights * (_SETTLED + 8 * np.finfo(float).eps * heights / heights[0])
         # A guard matters only while it may still fall below a wanted value.
@@ -126,6 +138,31 @@ def iterate(
             break
         active = unsettled if len(unsettled) and sweeps is None else np.arange(len(values))
     return Modes(fine, *polished(fine.pencil, search.vectors), shift), sweep, settled
+
+
+def _converge(
+    fine: Space, precondition: Preconditioner, shift: float, count: int, sweeps: int | None
+) -> tuple[Modes, int, str | None]:
+    """Iterate, and again with random vectors added if inertia shows a missed mode. Also returns any doubt."""
+    X, done = precondition.start, 0
+    for _ in range(3):
+        try:
+            modes, iterations, settled = _iterate(fine, X, precondition, shift, count, sweeps)
+        except ShiftTooHigh:  # The coefficients go lower between the points where they were sampled.
+            shift = definite_shift(fine.pencil, shift, shift_guess(fine)[1])[0]
+            modes, iterations, settled = _iterate(fine, X, precondition, shift, count, sweeps)
+        done += iterations
+        if sweeps is not None:
+            return modes, done, None
+        if not settled:
+            return modes, done, f"the values still moved after {done} iterations; use a finer first mesh"
+        if not can_factorise(fine):
+            return modes, done, "the mesh is too large to confirm that no eigenvalue was missed"
+        if count_is_confirmed(modes, count, 1e-9 * (modes.values - shift)):
+            return modes, done, None
+        room = min(len(modes.values), finite_eigenvalues(fine.pencil) - len(modes.values))
+        X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])
+    return modes, done, "an eigenvalue that the coarse mesh cannot see was missed; use a finer first mesh"
 
 
 def _two_spaces(
@@ -204,37 +241,8 @@ def jacobi_davidson(
     parts, shift = partition(small.operator, subdomains).on(fine.grid), _floor(coarse, fine)
     with phase("subdomains"):
         precondition = Preconditioner(coarse, fine, _cover(parts, overlap), shift)
-    X, done = blocks.product(precondition.prolongation, coarse.vectors), 0
-    reason = "an eigenvalue that the coarse mesh cannot see was missed; use a finer first mesh"
-    for _ in range(3):
-        try:
-            modes, iterations, settled = iterate(fine, X, precondition, shift, count, sweeps)
-        except ShiftTooHigh:
-            shift = definite_shift(fine.pencil, shift, coarse.values[-1] - shift)[0]
-            modes, iterations, settled = iterate(fine, X, precondition, shift, count, sweeps)
-        done += iterations
-        if doubt := _doubt(modes, settled, sweeps):
-            reason = doubt
-            break
-        if sweeps is not None or count_is_confirmed(modes, count, 1e-9 * (modes.values - shift)):
-            reason = ""
-            break
-        room = min(len(modes.values), finite_eigenvalues(fine.pencil) - len(modes.values))
-        X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])
+    modes, iterations, reason = _converge(fine, precondition, shift, count, sweeps)
     modes = sharpened(modes)
-    modes.record(count, done)
+    modes.record(count, iterations)
     parts.strip[:] = False
-    return spectrum_of(modes, count, "jacobi-davidson", parts, reason=reason or None)
-
-
-def _doubt(modes: Modes, settled: bool, sweeps: int | None) -> str | None:
-    """Why the count cannot be confirmed, if it should be and cannot."""
-    if sweeps is not None:
-        return None
-    if not settled:
-        return f"the values still moved after {_MOST_ITERATIONS} iterations; use a finer first mesh"
-    return (
-        None
-        if can_factorise(modes.space)
-        else "the mesh is too large to confirm that no eigenvalue was missed"
-    )
+    return spectrum_of(modes, count, "jacobi-davidson", parts, reason=reason)

@@ -19,7 +19,7 @@ class Constancy:
     """
 
     def __init__(self, grid: Grid, fitted: bool = True) -> None:
-        """Without `fitted`, suppose that the mesh will yet be cut along the planes where conditions change."""
+        """Without `fitted`, suppose that the mesh will yet be cut along the planes in conditions."""
         self._grid, self._corners, self._fitted = grid, grid.corners(), fitted
         self._known: dict[Expr, Array] = {}
 
@@ -75,7 +75,7 @@ class Constancy:
         if not (isinstance(whole, classes.Coefficient) and is_nodal(whole)):
             return np.nan
         nodal = cell_coefficients(whole)
-        return _if_constant(nodal.reshape(*nodal.shape[:2], *whole.ufl_shape)[(..., *place)])
+        return _if_constant(nodal[..., np.ravel_multi_index(place, whole.ufl_shape) if place else 0])
 
     def _sign(self, left: Expr, right: Expr) -> Array:
         """(cell, 1): that of left - right inside each cell, where they need not be linear."""

@@ -93,8 +93,12 @@ class Grid:
 
     def nodes(self, cells: Array | slice = ALL) -> Array:
         """(cell, node, gdim): the geometry's nodes, vertices first."""
-        geometry = self.msh.geometry
-        return geometry.x.take(geometry.dofmaps[0][: self.num_cells][cells], axis=0)[..., : self.gdim]
+        return self.msh.geometry.x.take(self._node_numbers[cells], axis=0)[..., : self.gdim]
+
+    @cached_property
+    def _node_numbers(self) -> Array:
+        """Kept, since DOLFINx copies them all on every request."""
+        return self.msh.geometry.dofmaps[0][: self.num_cells]
 
     def corners(self, cells: Array | slice = ALL) -> Array:
         """(cell, vertex, gdim)."""

@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_eig.accuracy.assessment import Assessment, assess
+from fem_eig.accuracy.assessment import Assessment, Solved, assess
+from fem_eig.accuracy.enrichment import measured, richer_degree
+from fem_eig.accuracy.estimate import estimate
+from fem_eig.discretisation.quadrature import is_exact
+from fem_eig.methods.correction import good_shift
 from fem_eig.accuracy.first_mesh import Fitter, too_coarse_for_waves
 from fem_eig.accuracy.indicators import INDICATORS, bulk
 from fem_eig.accuracy.planning import Planner, refined
@@ -32,6 +36,7 @@ _FIRST_CELLS = {1: 8, 2: 32, 3: 100}
 _CELLS_PER_MODE = {1: 0.75, 2: 3, 3: 8}
 _FIRST_DEGREE = {1: 6, 2: 5, 3: 4}
 _FIRST_DOFS = 30_000
+_HEDGE = 2.5
 _MOST_STEPS = 60
 _PATIENCE = 6
 """Steps without progress before giving up."""
@@ -46,15 +51,19 @@ class Budget:
 
     def __init__(self, problem: Problem, max_dofs: int | None, modes: int) -> None:
         self.max_dofs, self._modes = max_dofs, modes
-        self._bytes = 0.6 * available_bytes(problem.domain.comm)
+        self._bytes = 0.5 * available_bytes(problem.domain.comm)
         self._tdim = problem.domain.tdim
+
+    def _bytes_for(self, grid: Grid, degree: int) -> float:
+        # Below three dimensions there must be room to factorise too.
+        return bytes_needed(grid, degree, self._modes) + 3000 * (self._tdim < 3) * estimated_size(grid, degree)[0]
+
+    def has_memory_for(self, grid: Grid, degree: int) -> bool:
+        return self._bytes_for(grid, degree) < 1.3 * self._bytes
 
     def dofs(self, grid: Grid, degree: int) -> float:
         """At a degree."""
-        unknowns, _ = estimated_size(grid, degree)
-        # Below three dimensions there must be room to factorise too.
-        per_unknown = bytes_needed(grid, degree, self._modes) / unknowns + 3000 * (self._tdim < 3)
-        return min(self.max_dofs or math.inf, self._bytes / per_unknown)
+        return min(self.max_dofs or math.inf, self._bytes / self._bytes_for(grid, degree) * estimated_size(grid, degree)[0])
 
     def reason(self, grid: Grid, degree: int) -> str:
         if self.max_dofs is not None and self.dofs(grid, degree) == self.max_dofs:
@@ -112,7 +121,7 @@ def adaptive(
         reason += f"; the estimated relative error is {worst:.1e}, for tol = {tol:g}"
     name = method if wanted.is_lowest else "direct"
     return window_spectrum(
-        best.modes, best.skipped, best.chosen, name, errors=best.errors[best.chosen], reason=reason, parts=stepper.partition_of(best.modes.space)
+        best.modes, best.solved.skipped, best.chosen, name, errors=best.errors[best.chosen], reason=reason, parts=stepper.partition_of(best.modes.space)
     )
 
 
@@ -120,7 +129,9 @@ def _first_operator(
     problem: Problem, wanted: Wanted, tol: float, refinements: int, budget: Budget, start: Spectrum | None
 ) -> tuple[Operator, Fitter, Spectrum | None]:
     """The problem on a mesh fitted to its coefficients; and `start`, if that mesh descends from its own."""
-    tdim, misfit = problem.domain.tdim, max(tol / 100, 1e-14)
+    tdim, misfit = problem.domain.tdim, max(tol / 30, 1e-14)
+    if tdim < 3:
+        misfit = min(misfit, 1e-12)  # It costs next to nothing there.
 
     def fitter_for(operator: Operator) -> Fitter:
         if operator.survey is None:
@@ -197,6 +208,9 @@ class _Loop:
     def __init__(self, stepper: Stepper, budget: Budget, degree: int | None, indicator: str, first: Grid) -> None:
         self._stepper, self._budget, self._degree, self._indicator, self._first = stepper, budget, degree, indicator, first
         self._caution = 1.0
+        """A factor on the estimates, raised when a later step shows that one was too low."""
+        self._margin = 1.0
+        """How much of the last estimate's safety factor a correction is expected to remove."""
         self.best: Assessment | None = None
 
     def run(self, space: Space) -> None:
@@ -221,29 +235,47 @@ class _Loop:
     def _step(self, space: Space, last: Assessment | None) -> Assessment:
         """Solve and assess; and before accepting the result, make sure that it misses nothing."""
         stepper = self._stepper
-        solved = stepper.solve(space, last)
-        step = self._assess(solved, last)
-        if step.excess <= 1 and (again := stepper.completed(step)) is not None:
+        step = self._assess(stepper.solve(space, last), last)
+        if step.excess <= 1 and (again := stepper.completed(step, last)) is not None:
             step = self._assess(again, None)
         values, errors = step.modes.values[step.chosen], step.errors[step.chosen]
         record(space.degree, space.dofs, stepper.sweeps, values.tolist(), errors=errors.tolist())
+        self.best = self.best or step
         reached = step.excess * stepper.tol
         text = f"degree {space.degree}, {space.dofs} dofs: estimated error {reached:.1e}"
-        self.best = self.best or step
         report(text, math.log(min(reached, 1)) / math.log(stepper.tol))
         return step
 
-    def _assess(self, solved: Any, last: Assessment | None) -> Assessment:
-        modes, skipped, remaining = solved
-        if last is not None and (last.skipped, len(last.errors)) == (skipped, len(modes.values)):
+    def _will_measure(self, space: Space) -> bool:
+        """Whether the result will be checked by a correction, as against extrapolated alone.
+
+        Extrapolation is enough for polynomial coefficients on straight tetrahedra, where a
+        correction would cost more than the solve.
+        """
+        grid, terms = space.grid, space.operator.sampled_terms
+        assert terms is not None
+        if space.degree == 1:
+            return True
+        if grid.tdim == 3 and space.degree > 3 and is_exact(terms.in_cells(), grid):
+            return False
+        return self._budget.has_memory_for(grid, richer_degree(grid.tdim, space.degree))
+
+    def _assess(self, solved: Solved, last: Assessment | None) -> Assessment:
+        modes, wanted, tol = solved.modes, self._stepper.wanted, self._stepper.tol
+        if last is not None and (last.solved.skipped, len(last.errors)) == (solved.skipped, len(modes.values)):
             # The values cannot have fallen by more than the last step's true errors.
-            fall, telling = last.modes.values - modes.values, last.errors < 1e-2 * last.allowed / self._stepper.tol
-            telling &= self._stepper.wanted.clearances(modes.values) == 0
-            underestimate = 1.5 * (fall / last.errors)[telling].max(initial=0)
+            telling = (last.errors < 1e-2 * last.allowed / tol) & (wanted.clearances(modes.values) == 0)
+            underestimate = 1.2 * ((last.modes.values - modes.values) / last.errors)[telling].max(initial=0)
             self._caution = max(math.sqrt(self._caution), min(self._caution * underestimate, 100))
-        if modes.space.degree == 1:
-            return self._stepper.assess_linear(modes, skipped, remaining, self._caution)
-        return assess(modes, skipped, remaining, self._stepper.wanted, self._stepper.tol, self._caution)
+        found = estimate(modes) if modes.space.degree > 1 else None
+        self._margin, will_measure = 1.0, self._will_measure(modes.space)
+        if found is not None:
+            step = assess(solved, found.scaled(self._caution), wanted, tol)
+            if not will_measure or (step.excess > 3 * _HEDGE and modes.space.grid.tdim > 1):
+                self._margin = _HEDGE if will_measure else 1
+                return step
+        shift = good_shift(modes.values, modes.shift) if solved.skipped == 0 else modes.shift
+        return assess(solved, measured(modes, shift, found).scaled(self._caution), wanted, tol)
 
     def _too_coarse(self, step: Assessment) -> Any:
         space = step.modes.space
@@ -277,7 +309,7 @@ class _Loop:
         degrees = range(space.degree, (self._degree or min(MAX_DEGREE, space.degree + 3)) + 1)
         most_cells = {p: budget.dofs(grid, p) * grid.total_cells / _dofs(grid, p) for p in degrees}
         with phase("estimates"):
-            planner = Planner(grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess))
+            planner = Planner(grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), self._margin)
         while True:
             with phase("estimates"):
                 plan = planner.cheapest(degrees, most_cells)

@@ -1,13 +1,14 @@
 """One step's verdict: every source of error, added up and set against the tolerance."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from fem_eig.accuracy.estimate import Estimate, estimate
+from fem_eig.accuracy.estimate import Estimate
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.discretisation.assembly import compiled_forms
+from fem_eig.discretisation.assembly import energies_of
 from fem_eig.methods.modes import Modes
 from fem_eig.methods.windows import Wanted
 from fem_eig.runtime.parallel import Array, total
@@ -16,19 +17,31 @@ from fem_eig.runtime.progress import phase
 _EPS = np.finfo(float).eps
 
 
-@dataclass
-class Assessment:
-    """Modes with their errors. Arrays have one entry per mode, guards included."""
+class Solved(NamedTuple):
+    """Consecutive modes of a space."""
 
     modes: Modes
     skipped: int
     """How many eigenvalues lie below these."""
+    remaining: Array
+    """How far each value may be from the space's own."""
+
+
+@dataclass
+class Assessment:
+    """Modes with their errors. Arrays have one entry per mode, guards included."""
+
+    solved: Solved
     estimate: Estimate
     discretisation: Array
     rounding: Array
     errors: Array
     allowed: Array
     chosen: slice
+
+    @property
+    def modes(self) -> Modes:
+        return self.solved.modes
 
     @property
     def excess(self) -> float:
@@ -53,11 +66,9 @@ def widened_over_clusters(values: Array, errors: Array) -> Array:
     return np.where(apart <= errors[:, None] + errors, errors - (apart - errors[:, None]).clip(0), 0).max(axis=1)
 
 
-def assess(modes: Modes, skipped: int, remaining: Array, wanted: Wanted, tol: float, caution: float) -> Assessment:
-    """Judge modes that are within `remaining` of their space's own; `caution` scales the estimate."""
-    found = estimate(modes)
-    found.smooth *= caution
-    found.singular *= caution
+def assess(solved: Solved, found: Estimate, wanted: Wanted, tol: float) -> Assessment:
+    """Add iteration, rounding and geometry to the estimate of the discretisation's error."""
+    modes, skipped, remaining = solved
     discretisation = total(modes.space.comm, (found.smooth + found.singular).sum(axis=0))
     rounding = rounding_errors(modes.space.pencil, modes.values, modes.vectors)
     allowed = tol * scales(modes.values, discretisation + rounding)
@@ -67,7 +78,7 @@ def assess(modes: Modes, skipped: int, remaining: Array, wanted: Wanted, tol: fl
     own = discretisation + 3 * remaining + rounding + found.geometry
     errors = widened_over_clusters(modes.values, own)
     allowed = np.maximum(tol * scales(modes.values, own), wanted.clearances(modes.values) / 3)
-    return Assessment(modes, skipped, found, discretisation, rounding, errors, allowed, wanted.among(modes.values, errors))
+    return Assessment(Solved(modes, skipped, remaining), found, discretisation, rounding, errors, allowed, wanted.among(modes.values, errors))
 
 
 @phase("estimates")
@@ -75,7 +86,7 @@ def _without_cancellation(modes: Modes, rounding: Array) -> tuple[Modes, Array, 
     """Rayleigh quotients integrated as squares of gradients, which the matrices' rounding hardly touches."""
     space = modes.space
     u = fem.Function(space.V)
-    forms = compiled_forms(space.operator, space.V, u)
+    forms = energies_of(space.operator, u)
     values = np.empty(len(rounding))
     for number, column in enumerate(space.dof_values(modes.vectors).T):
         u.x.array[:] = column

@@ -8,7 +8,7 @@ geometric series where the mode is smooth, and as a power law where it touches a
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -18,20 +18,20 @@ from fem_eig.accuracy.interfaces import crossed_cells
 from fem_eig.accuracy.singularities import SMOOTH, Singularities, find_singularities
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
-from fem_eig.geometry.grid import chunks
+from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.methods.modes import Modes
-from fem_eig.problem.irregularities import has_hidden_jumps, level_sets
+from fem_eig.problem.irregularities import has_hidden_jumps, level_sets, poles
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
 from fem_eig.problem.terms import Terms
-from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.parallel import Array, sum_rows_at, total
 from fem_eig.runtime.progress import phase
 
-_SAFETY = {1: 3.0, 2: 5.0, 3: 5.0}
-"""By dimension. It also covers how far continuity keeps a mode from the best fit on each cell."""
+SAFETY = 10.0
+"""On smooth cells. Without it, the extrapolation is 0.1 to 4 times the true error, typically 1."""
 _SINGULAR_SAFETY = 4.0
 _SLOWEST_DECAY = 0.6
-_QUADRATURE_SAFETY = 3.0
+_QUADRATURE_SAFETY = 4.0
 _GEOMETRY_SAFETY = 4.0
 
 
@@ -45,10 +45,16 @@ class Estimate:
     singular: Array
     """On cells that touch a singularity, or that an interface crosses."""
     singularities: Singularities
-    last_part: Array
-    """The energy of the highest degree's part."""
+    parts: Array
+    """(degree, cell, mode): the energy that each degree from 1 up adds."""
+    quadrature: Array
+    """What `smooth` and `singular` hold for the error of quadrature."""
     geometry: Array
     """Per mode, from the distance between the mesh's curved facets and the true ones."""
+
+    def scaled(self, factor: float) -> "Estimate":
+        """With more caution."""
+        return replace(self, smooth=factor * self.smooth, singular=factor * self.singular)
 
     def reordered(self, modes: Array) -> "Estimate":
         """For the modes with these numbers."""
@@ -87,26 +93,19 @@ def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
     return np.moveaxis(energies, 2, 0).clip(np.finfo(float).tiny)
 
 
-def _integrals(modes: Modes, terms: Terms, nodal: Array, cells: Array | slice, degree: int) -> Array:
+def _integrals(modes: Modes, terms: Terms, nodal: Array, cells: slice, degree: int, with_diffusion: bool) -> Array:
     """(cell, mode): a(u, u) - lambda b(u, u) on each cell, by the quadrature of a degree."""
     grid, element = modes.space.grid, modes.space.element
     X, weights = reference.quadrature(grid.tdim, degree)
     sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
     inverses, measure = reference.inverse(J), (reference.stretch(J) * weights)[..., None]
-    phi, slopes_of_phi = _tables(grid.tdim, element.degree, degree)
-    squares = (phi @ nodal) ** 2
+    squares = (reference.basis(element, X) @ nodal) ** 2
     result = (measure * (sample(terms.potential)[..., None] - sample(terms.density)[..., None] * modes.values) * squares).sum(axis=1)
-    if not is_exact([a for row in terms.diffusion for a in row], grid):
-        slopes = (slopes_of_phi @ (nodal - nodal[:, :1])).reshape(len(nodal), len(X), grid.tdim, nodal.shape[2])
+    if with_diffusion:
+        slopes = np.moveaxis(reference.gradients(element, X) @ (nodal - nodal[:, :1])[:, None], 1, 2)
         metric = measure[..., None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))
         result += np.einsum("cqtm,cqtm->cm", metric @ slopes, slopes)
     return result
-
-
-@functools.lru_cache(maxsize=4)
-def _tables(tdim: int, degree: int, rule: int) -> tuple[Array, Array]:
-    element, X = reference.lagrange(tdim, degree), reference.quadrature(tdim, rule)[0]
-    return reference.basis(element, X), reference.gradients(element, X).swapaxes(0, 1).reshape(-1, element.dim)
 
 
 def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy: Array) -> Array:
@@ -121,7 +120,7 @@ def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy:
 
 
 @phase("estimates")
-def estimate(modes: Modes) -> Estimate:
+def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     """The errors of modes of degree 2 or more. Collective."""
     space, grid, p = modes.space, modes.space.grid, modes.space.degree
     terms = space.operator.sampled_terms
@@ -129,18 +128,18 @@ def estimate(modes: Modes) -> Estimate:
     dof_values, shape = space.dof_values(modes.vectors), (grid.num_cells, len(modes.values))
     energies, quadrature = np.zeros((p, *shape)), np.zeros(shape)
     rule = highest_degree(grid.tdim, p)
-    richer = rule + max(4, rule // 2)
-    inexact = not is_exact(terms.in_cells(), grid)
+    richer = rule + (max(4, rule // 2) if poles(terms.in_cells()) else 4)
+    inexact = with_quadrature and not is_exact(terms.in_cells(), grid)
+    with_diffusion = inexact and not is_exact([a for row in terms.diffusion for a in row], grid)
     width = len(reference.quadrature(grid.tdim, richer)[0]) if inexact else space.element.dim
     for cells in chunks(grid.num_cells, width * shape[1] // 2):
         nodal = space.cell_values(dof_values, cells)
         energies[:, cells] = _energies(modes, terms, nodal, cells)
         if inexact:
-            used, better = (_integrals(modes, terms, nodal, cells, degree) for degree in (rule, richer))
+            used, better = (_integrals(modes, terms, nodal, cells, degree, with_diffusion) for degree in (rule, richer))
             quadrature[cells] = _QUADRATURE_SAFETY * np.abs(used - better)
 
-    decay, smooth = _smooth_tails(energies, total(grid.comm, energies.sum(axis=1)))
-    smooth *= _SAFETY[grid.tdim]
+    decay, smooth = _smooth_tails(energies, grid)
     singularities = find_singularities(space.operator)
     is_singular = singularities.in_cells[:, None] < SMOOTH
     ratio = ((p - 1) / p) ** (4 * singularities.in_cells[:, None])
@@ -160,7 +159,7 @@ def estimate(modes: Modes) -> Estimate:
     energy = total(grid.comm, energies.sum(axis=(0, 1)))
     if not (isinstance(terms.potential, Zero) and not terms.robin):
         energy += np.abs(modes.values - energy)
-    return Estimate(smooth, decay, singular, singularities, energies[-1], _GEOMETRY_SAFETY * grid.misfit * energy)
+    return Estimate(smooth, decay, singular, singularities, energies, quadrature, _GEOMETRY_SAFETY * grid.misfit * energy)
 
 
 def rough_cells(operator: Operator) -> Array:
@@ -170,14 +169,24 @@ def rough_cells(operator: Operator) -> Array:
     return crossed | (find_singularities(operator).in_cells < SMOOTH)
 
 
-def _smooth_tails(energies: Array, totals: Array) -> tuple[Array, Array]:
-    """The decay per degree, and the sum of the geometric series that continues the energies."""
-    last = energies[-1]
-    decay = np.maximum(last / energies[-2], totals[-1] / totals[-2])
-    if len(energies) > 2:
-        # Symmetry can silence every other degree, so no single ratio is trusted in either direction.
-        over_two = np.sqrt(last / energies[-3])
-        decay = np.maximum(np.minimum(decay, 3 * over_two), over_two)
-        last = np.maximum(last, energies[-2] * np.minimum(energies[-2] / energies[-3], 1) / 4) if len(energies) > 3 else last
-    decay = np.minimum(decay, _SLOWEST_DECAY)
-    return decay, last * decay / (1 - decay)
+def _smooth_tails(energies: Array, grid: Grid) -> tuple[Array, Array]:
+    """The decay per degree, and the sum of the series that continues the energies.
+
+    For a wave, the energy falls from degree j to j + 1 by (k h)^2 / (4 (4 j^2 - 1)). A coefficient
+    can be small by accident, so k h is the largest that the last three falls show on the patch
+    around the cell, and the series starts from either of the last two energies.
+    """
+    degree = len(energies)
+    around = _patch_sums(grid, energies[-4:])
+    waves = 4.0 * np.arange(1, degree + 1) ** 2 - 1
+    turn = (around[1:] / around[:-1] * waves[-len(around) : -1, None, None]).max(axis=0)
+    before, decay = np.minimum(turn / waves[-2:, None, None], _SLOWEST_DECAY)
+    return decay, SAFETY * np.maximum(energies[-1], before * energies[-2]) * decay / (1 - decay)
+
+
+def _patch_sums(grid: Grid, values: Array) -> Array:
+    """For (degree, cell, mode) values, their sums over the cells that share each of a cell's vertices."""
+    vertices = grid.entities(0)
+    columns = np.moveaxis(values, 1, 0).reshape(grid.num_cells, values.shape[0] * values.shape[2])
+    sums = sum_rows_at(grid.index_map(0), vertices, columns)[vertices].sum(axis=1)
+    return np.moveaxis(sums.reshape(grid.num_cells, values.shape[0], values.shape[2]), 0, 1)

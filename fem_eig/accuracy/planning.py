@@ -46,9 +46,10 @@ class Plan:
 class Planner:
     """Predicts errors and costs from one step's estimate, in units of each mode's allowed error."""
 
-    def __init__(self, grid: Grid, degree: int, estimate: Estimate, allowed: Array) -> None:
+    def __init__(self, grid: Grid, degree: int, estimate: Estimate, allowed: Array, margin: float) -> None:
+        """`margin` is the factor by which the smooth errors are thought to be overstated."""
         self._grid, self._degree, self._estimate = grid, degree, estimate
-        self._smooth, self._singular = estimate.smooth / allowed, estimate.singular / allowed
+        self._smooth, self._singular = estimate.smooth / allowed / margin, estimate.singular / allowed
         found = estimate.singularities
         self._exponents = np.minimum(found.in_cells, 50)
         self._at_vertex = found.at_vertices.min(axis=1) < SMOOTH
@@ -88,7 +89,9 @@ class Planner:
         """Refine each cell until its pieces' errors are below a threshold."""
         grid, tdim, estimate = self._grid, self._grid.tdim, self._estimate
         singular = self._singular * (self._degree / degree) ** (4 * self._exponents[:, None])
-        smooth = self._smooth * estimate.decay ** (degree - self._degree)
+        # Waves decay ever faster with the degree, and modes near a singularity at a steady rate.
+        quickening = math.prod(self._degree / higher for higher in range(self._degree + 1, degree + 1))
+        smooth = self._smooth * estimate.decay ** (degree - self._degree) * quickening
         is_graded = self._at_vertex & ~estimate.singularities.along_edges
         with np.errstate(divide="ignore"):
             excess = np.log2(singular.max(axis=1) / threshold).clip(0)

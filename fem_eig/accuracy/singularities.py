@@ -89,7 +89,7 @@ def _inverse_square_exponents(operator: Operator, terms: Terms, at_poles: Array)
         sample = Sampler(grid, reference.shrunk(reference.vertices(grid.tdim), fraction), cells)
         distances = ((sample.points - grid.corners(cells)) ** 2).sum(axis=2)
         strengths.append(sample(terms.potential) * distances / sample(terms.diffusion[0][0]))
-    is_inverse_square = at_poles[cells] & (np.abs(strengths[1]) > 0.3 * np.abs(strengths[0]))
+    is_inverse_square = at_poles[cells] & (np.abs(strengths[1]) > 0.3 * np.abs(strengths[0]) + 1e-5)
     exponents[cells] = np.where(is_inverse_square, np.sqrt(((dim - 2) ** 2 / 4 + strengths[1]).clip(1e-3)), SMOOTH)
     return -shared_maxima(grid, -exponents)
 

@@ -1,13 +1,11 @@
 """Solving one step of the adaptive loop from the step before, with no eigenvalue missed."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fem_eig.accuracy.assessment import Assessment, assess, scales
-from fem_eig.algebra import blocks
-from fem_eig.algebra.eigensolvers import finite_eigenvalues
+from fem_eig.accuracy.assessment import Assessment, Solved, scales
+from fem_eig.algebra.eigensolvers import finite_eigenvalues, within_reach
 from fem_eig.algebra.ritz import polished, rounding_errors
 from fem_eig.algebra.solvers import pencil_factor_cost
 from fem_eig.discretisation.space import Space
@@ -24,16 +22,6 @@ from fem_eig.spectrum import Spectrum
 _ITERATION_SHARE = 0.02
 _SMALL = 6000
 """A first space up to this size is itself the coarse space that SLEPc solves."""
-
-
-class Solved(NamedTuple):
-    """A space's modes."""
-
-    modes: Modes
-    skipped: int
-    """How many eigenvalues lie below these."""
-    remaining: Array
-    """How far each value may be from the space's own."""
 
 
 class Stepper:
@@ -59,7 +47,7 @@ class Stepper:
         """The modes of a space that contains the last step's. Collective."""
         self.sweeps = 0
         if not self.wanted.is_lowest:
-            modes, skipped = window_modes(space, self.wanted, None if last is None else last.modes.shift)
+            modes, skipped = window_modes(space, self.wanted, )
             return Solved(modes, skipped, np.zeros(len(modes.values)))
         solved = self._lowest(space, last)
         while self._all_zero(solved.modes) and len(solved.modes.values) < finite_eigenvalues(space.pencil):
@@ -100,7 +88,8 @@ class Stepper:
             return _ITERATION_SHARE * self.tol * scales(values, 100 * noise[: len(values)])
 
         noise = rounding_errors(space.pencil, values, X)
-        sweeper = Sweeper(space, self.partition_of(space), good_shift(lowest, shift_guess(space)[0]))
+        safe, spacing, _ = shift_guess(space)
+        sweeper = Sweeper(space, self.partition_of(space), good_shift(lowest, within_reach(safe, lowest, spacing)))
         outcome = sweeper.run(X, self._count, allowed)
         self.sweeps = outcome.sweeps
         if not outcome.converged and can_factorise(space):
@@ -108,45 +97,25 @@ class Stepper:
         values, X = polished(space.pencil, outcome.modes.vectors)
         return Solved(Modes(space, values, X, outcome.modes.shift), 0, outcome.remaining)
 
-    def completed(self, step: Assessment) -> Solved | None:
+    def completed(self, step: Assessment, last: Assessment | None) -> Solved | None:
         """None if the step's modes are the lowest of their space; otherwise the ones that are."""
         modes, confirmed, count = step.modes, self._confirmed, self.wanted.count
         if not self.wanted.is_lowest or (confirmed is not None and confirmed.space is modes.space):
             return None
-        is_cheap = pencil_factor_cost(modes.space.pencil)[0] < 0.2
-        if confirmed is not None and not is_cheap and clear_of_the_rest(confirmed, modes, count):
-            return None
+        if pencil_factor_cost(modes.space.pencil)[0] > 0.2:
+            if confirmed is not None and clear_of_the_rest(confirmed, modes, count):
+                return None
+            # Counting the smaller space of the step before may settle it.
+            is_smaller = last is not None and 2 * last.modes.space.size < modes.space.size
+            if last and is_smaller and clear_of_the_rest(last.modes, modes, count) and _is_complete(last):
+                return None
         if not can_factorise(modes.space):
             self.doubt = "there is no room to count the eigenvalues, so one may be missing"
             return None
-        rounding = rounding_errors(modes.space.pencil, modes.values, modes.vectors)
-        if count_is_confirmed(modes, count, np.maximum(step.errors, rounding)):
-            return None
-        return self._directly(modes.space)
+        return None if count_is_confirmed(modes, count, step.errors) else self._directly(modes.space)
 
-    def assess_linear(self, modes: Modes, skipped: int, remaining: Array, caution: float) -> Assessment:
-        """Judge P1 modes, which show no decay with the degree, by correcting them to P2."""
-        space = Space(modes.space.operator, 2)
-        if self.wanted.is_lowest:
-            better = self._swept(space, modes.space.functions(modes.vectors), modes.values, None)
-        else:
-            found, first = window_modes(space, self.wanted, modes.shift)
-            better = Solved(found, first, np.zeros(len(found.values)))
-        judged = assess(*better, self.wanted, self.tol, caution)
-        matches = np.clip(np.arange(len(modes.values)) + skipped - judged.skipped, 0, len(judged.errors) - 1)
-        fall = np.abs(modes.values - judged.modes.values[matches])
-        found_errors = judged.estimate.reordered(matches)
-        shares = found_errors.last_part / space.comm.allreduce(found_errors.last_part.sum(axis=0))
-        found_errors.smooth += shares * fall
-        errors = judged.errors[matches] + fall + 3 * remaining
-        return dataclasses.replace(
-            judged,
-            modes=modes,
-            skipped=skipped,
-            estimate=found_errors,
-            discretisation=judged.discretisation[matches] + fall,
-            rounding=judged.rounding[matches],
-            errors=errors,
-            allowed=judged.allowed[matches],
-            chosen=self.wanted.among(modes.values, errors),
-        )
+
+def _is_complete(step: Assessment) -> bool:
+    """Whether a step's modes, guards included, are the lowest of their space."""
+    modes = step.modes
+    return can_factorise(modes.space) and count_is_confirmed(modes, len(modes.values), 3 * step.solved.remaining)

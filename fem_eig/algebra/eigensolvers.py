@@ -118,7 +118,12 @@ def _margins(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
     return 1e-12 * (values - shift) + 10 * rounding_errors(pencil, values, X)
 
 
-def _closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -> tuple[float, Solver]:
+def within_reach(shift: float, values: Array, spacing: float) -> float:
+    """The shift, raised if it is so far below the lowest eigenvalues that it would cost digits."""
+    return max(shift, values[0] - 10 * (values[-1] - values[0] + abs(values[0]) + spacing))
+
+
+def closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -> tuple[float, Solver]:
     """Raise a shift that lies far below the spectrum, as a pole of the potential makes it."""
     x = np.ones((pencil.local_size, 1))
     for _ in range(3):
@@ -142,7 +147,7 @@ def lowest_by_factorising(
 ) -> tuple[Array, Array, float]:
     """The lowest eigenpairs, confirmed to be all, and a shift below them searched from `guess` down."""
     safe, solver = definite_shift(pencil, guess, step)
-    shift, solver = _closer_shift(pencil, safe, solver, step)
+    shift, solver = closer_shift(pencil, safe, solver, step)
     X = blocks.empty(pencil.local_size, 0)
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")
@@ -151,7 +156,7 @@ def lowest_by_factorising(
         values, X = _normalised(pencil, _shift_invert(pencil, shift, solver, wanted, X, name))
         values, X = values[:count], X[:, :count]
         if len(values) == count and none_missing(pencil, values, _margins(pencil, values, X, shift)):
-            return values, X, safe
+            return values, X, within_reach(safe, values, step)
     raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
 
 
@@ -168,9 +173,14 @@ def window_by_factorising(
         values, X = _normalised(pencil, _shift_invert(pencil, shift, solver, wanted, X, name, target))
         if len(values) >= min(count, finite_eigenvalues(pencil)):
             margins = _margins(pencil, values, X, shift)
-            below = count_below(pencil, values[0] - margins[0])
-            if count_below(pencil, values[-1] + margins[-1]) - below == len(values):
-                return values, X, below
+            # The outermost values may be parts of multiple ones, so the count is tested inside them.
+            gaps = np.flatnonzero(np.diff(values) > 2 * (margins[1:] + margins[:-1])) + 1
+            first, last = (gaps[0], gaps[-1]) if len(gaps) > 1 else (0, len(values))
+            if len(values) == finite_eigenvalues(pencil):
+                return values, X, 0
+            below = count_below(pencil, values[first] - margins[first])
+            if count_below(pencil, values[last - 1] + margins[last - 1]) - below == last - first:
+                return values[first:last], X[:, first:last], below
         count = max(4, count // 3)
     raise SolverError(f"SLEPc did not find every eigenvalue near {centre:g}.")
 

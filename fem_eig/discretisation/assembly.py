@@ -10,6 +10,7 @@ import ufl
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
+from fem_eig.discretisation.cell_matrices import cell_matrices, split_form
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.quadrature import is_exact, prepared
 from fem_eig.errors import InputError
@@ -53,28 +54,37 @@ class Pencil:
         return K
 
 
-def compiled_forms(operator: Operator, V: Any, u: Any = None) -> list[Any]:
-    """The operator's two forms on a function space, checked and compiled; or both at a Function u."""
-    grid, terms = operator.grid, operator.terms
-    operator.survey  # noqa: B018 - refuses bad coefficients before time goes into compiling
-    exact = terms is not None and is_exact(terms.in_cells(), grid)
-    degree = V.ufl_element().embedded_superdegree
-    forms = list(operator.forms(ufl.TrialFunction(V), ufl.TestFunction(V)))
-    forms = [prepared(form, grid, degree, exact) for form in forms]
-    return [compile_form(form if u is None else ufl.replace(form, dict.fromkeys(form.arguments(), u))) for form in forms]
+def _forms(operator: Operator, V: Any) -> tuple[ufl.Form, ufl.Form]:
+    operator.survey  # noqa: B018 - refuses bad coefficients before any time goes into them
+    return operator.forms(ufl.TrialFunction(V), ufl.TestFunction(V))
+
+
+def _for_compiler(operator: Operator, V: Any, form: ufl.Form) -> ufl.Form:
+    exact = operator.terms is not None and is_exact(operator.terms.in_cells(), operator.grid)
+    return prepared(form, operator.grid, V.ufl_element().embedded_superdegree, exact)
+
+
+def energies_of(operator: Operator, u: Any) -> list[Any]:
+    """a(u, u) and b(u, u) for a Function, compiled."""
+    forms = [_for_compiler(operator, u.function_space, form) for form in _forms(operator, u.function_space)]
+    return [compile_form(ufl.replace(form, dict.fromkeys(form.arguments(), u))) for form in forms]
 
 
 @phase("assembly")
 def assemble(operator: Operator, V: Any, numbering: Array, local_size: int) -> Pencil:
     """Assemble onto the unknowns that `numbering` gives each local dof; -1 drops a dof."""
     grid = operator.grid
-    forms = compiled_forms(operator, V)
-    A = _zero_matrix(grid.comm, numbering[V.dofmap.list[: grid.num_cells]], local_size)
+    forms, cell_unknowns = _forms(operator, V), numbering[V.dofmap.list[: grid.num_cells]]
+    A = _zero_matrix(grid.comm, cell_unknowns, local_size)
     local_to_global = PETSc.LGMap().create(numbering, comm=grid.comm)
     A.setLGMap(local_to_global, local_to_global)
     B = A.duplicate()
     for matrix, form in zip((A, B), forms):
-        assemble_matrix(matrix, form)
+        terms, rest = split_form(form, grid)
+        for cells, values in cell_matrices(terms, grid, V.ufl_element().basix_element):
+            matrix.setValuesRCV(cell_unknowns[cells], cell_unknowns[cells], values, PETSc.InsertMode.ADD)
+        if not rest.empty():
+            assemble_matrix(matrix, compile_form(_for_compiler(operator, V, rest)))
         matrix.assemble()
     pencil = Pencil(A, B, grid.tdim)
     _check(pencil, from_user_forms=operator.user_forms is not None)

@@ -41,15 +41,28 @@ def lagrange(tdim: int, degree: int) -> Any:
 
 
 def basis(element: Any, X: Array) -> Array:
-    """A scalar element's basis at reference points, as (point, function)."""
-    if len(X) == 0:
-        return np.zeros((0, element.dim))
-    return element.tabulate(0, np.ascontiguousarray(X, dtype=element.dtype))[0, :, :, 0]
+    """A scalar element's basis at reference points, as (point, function). Read-only."""
+    return _tabulated(element, 0, X)[0] if len(X) else np.zeros((0, element.dim))
 
 
 def gradients(element: Any, X: Array) -> Array:
-    """Its reference gradients, as (direction, point, function)."""
-    return element.tabulate(1, np.ascontiguousarray(X, dtype=element.dtype))[1:, :, :, 0]
+    """Its reference gradients, as (direction, point, function). Read-only."""
+    return _tabulated(element, 1, X)[1:]
+
+
+def _tabulated(element: Any, order: int, X: Array) -> Array:
+    X = np.ascontiguousarray(X, dtype=element.dtype)
+    # High degrees are slow to tabulate, and each run of cells asks for the same points.
+    if element.degree > 2 and len(X) <= 3000:
+        return _remembered(element, order, X.shape, X.tobytes())
+    return element.tabulate(order, X)[..., 0]
+
+
+@functools.lru_cache(maxsize=16)
+def _remembered(element: Any, order: int, shape: tuple[int, ...], data: bytes) -> Array:
+    table = element.tabulate(order, np.frombuffer(data).reshape(shape).copy())[..., 0]
+    table.flags.writeable = False
+    return table
 
 
 def orthonormal(X: Array, degree: int) -> Array:

@@ -61,7 +61,9 @@ class Correction:
 
 def good_shift(values: Array, safe: float) -> float:
     """A shift below the values, about as far as they are spread, but not below a safe one."""
-    spread = max(values[-1] - values[0], 1e-3 * (values[0] - safe))
+    spread = values[-1] - values[0]
+    if spread <= max(1e-6 * abs(values[0]), 1e-12 * (values[0] - safe)):
+        return safe
     if safe <= 0 and 0.02 * spread < values[0] < 3 * spread:
         return 0.0  # Saves a copy of the matrix.
     return (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_eig.algebra.counting import count_below, definite_shift
-from fem_eig.algebra.eigensolvers import finite_eigenvalues, window_by_factorising
+from fem_eig.algebra.eigensolvers import closer_shift, finite_eigenvalues, window_by_factorising
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.algebra.solvers import pencil_factor_cost
 from fem_eig.discretisation.space import Space, require_room
@@ -53,7 +53,7 @@ class Wanted:
 
 
 @phase("direct")
-def window_modes(space: Space, wanted: Wanted, shift: float | None = None) -> tuple[Modes, int]:
+def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
     """The wanted modes with a neighbour on each side, and how many eigenvalues lie below these."""
     pencil = space.pencil
     require_modes(space, 1 if wanted.interval else wanted.count)
@@ -73,8 +73,9 @@ def window_modes(space: Space, wanted: Wanted, shift: float | None = None) -> tu
     if first <= (last - first) + 10:
         return direct_modes(space, last, factorise=True), 0
     guess, step, _ = shift_guess(space)
-    shift, _ = definite_shift(pencil, guess if shift is None else shift, step)
-    count = through - below + extra + 4
+    closer, _ = closer_shift(pencil, *definite_shift(pencil, guess, step), step)
+    shift = closer - (low - closer) / 2
+    count = through - below + extra + 10
     while True:
         values, X, skipped = window_by_factorising(pencil, (low + high) / 2, count, shift, "direct")
         chosen = wanted.among(values, np.zeros(len(values)))
@@ -82,7 +83,7 @@ def window_modes(space: Space, wanted: Wanted, shift: float | None = None) -> tu
             chosen.stop < len(values) or skipped + len(values) == available
         ):
             return Modes(space, values, X, shift), skipped
-        count = 2 * len(values)
+        count *= 2
 
 
 def window_spectrum(modes: Modes, skipped: int, chosen: slice, method: str, **fields: object) -> Spectrum:

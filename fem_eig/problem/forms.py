@@ -98,7 +98,7 @@ class UserForms:
         on_facets: list[list[FacetTerm]] = [[], []]
         for form, tensor, facet_terms in zip((a, b), tensors, on_facets):
             for integral in form.integrals():
-                entries, part = _entries(scalar_form(integral.integrand()), size), integral.subdomain_id()
+                entries, part = coefficient_tensor(integral.integrand(), grid.gdim), integral.subdomain_id()
                 if entries is None:
                     return None
                 if integral.integral_type() == "cell":
@@ -119,8 +119,9 @@ def _all_zero(expressions: Any) -> bool:
     return all(isinstance(expression, classes.Zero) for expression in expressions)
 
 
-def _entries(integrand: Expr, size: int) -> Array | None:
-    """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...)."""
+def coefficient_tensor(integrand: Expr, gdim: int) -> Array | None:
+    """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...), if that is all there is."""
+    integrand, size = scalar_form(integrand), gdim + 1
     for node in nodes(integrand):
         mesh_dependent = isinstance(node, classes.GeometricQuantity) and not isinstance(
             node, classes.SpatialCoordinate

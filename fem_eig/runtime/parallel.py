@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from dolfinx import la
 from mpi4py import MPI
 
 type Array = np.ndarray[Any, np.dtype[Any]]
@@ -132,25 +131,33 @@ def sum_at(index_map: Any, entities: Array, values: Any = None) -> Array:
     """Add values (default: 1) at local entity numbers, over all ranks. Ghosts get the sum too."""
     weights = None if values is None else np.broadcast_to(values, entities.shape).ravel()
     sums = np.bincount(entities.ravel(), weights, index_map.size_local + index_map.num_ghosts).astype(float)
-    if index_map.comm.size == 1:
-        return sums
-    vector = la.vector(index_map)
-    vector.array[:] = sums
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return vector.array.copy()
+    return _reduced(index_map, sums, np.add)
 
 
-def max_at(index_map: Any, entities: Array, values: Any) -> Array:
-    """As `sum_at`, for the maximum; minus infinity where no value falls."""
+def sum_rows_at(index_map: Any, entities: Array, rows: Array) -> Array:
+    """As `sum_at`, adding row i of values at each of the entities in row i."""
+    sums = np.zeros((index_map.size_local + index_map.num_ghosts, rows.shape[1]))
+    for column in entities.T:
+        np.add.at(sums, column, rows)
+    return _reduced(index_map, sums, np.add)
+
+
+def _reduced(index_map: Any, values: Array, operation: np.ufunc) -> Array:
+    """Combine the ghosts' values into their owners', and send the results back."""
     comm, owned = index_map.comm, index_map.size_local
-    maxima = np.full(owned + index_map.num_ghosts, -np.inf)
-    np.maximum.at(maxima, entities.ravel(), np.broadcast_to(values, entities.shape).ravel())
     if comm.size == 1:
-        return maxima
+        return values
     order = np.argsort(index_map.owners, kind="stable")
     sends = np.bincount(index_map.owners, minlength=comm.size)
     receives = np.array(comm.alltoall(sends.tolist()))
     targets = _exchange(comm, index_map.ghosts[order], sends, receives) - index_map.local_range[0]
-    np.maximum.at(maxima, targets, _exchange(comm, maxima[owned:][order], sends, receives))
-    return with_ghosts(index_map, maxima[:owned])
+    operation.at(values, targets, _exchange(comm, values[owned:][order], sends, receives))
+    values[owned + order] = _exchange(comm, values[targets], receives, sends)
+    return values
+
+
+def max_at(index_map: Any, entities: Array, values: Any) -> Array:
+    """As `sum_at`, for the maximum; minus infinity where no value falls."""
+    maxima = np.full(index_map.size_local + index_map.num_ghosts, -np.inf)
+    np.maximum.at(maxima, entities.ravel(), np.broadcast_to(values, entities.shape).ravel())
+    return _reduced(index_map, maxima, np.maximum)

@@ -1,0 +1,135 @@
+"""The cell matrices of a UFL form's second-order terms, as matrix products over many cells at once.
+
+This is the tensor representation of Kirby and Logg (2006). Unlike a compiled kernel, it runs at
+the speed of BLAS at any degree and needs no compiler. Other terms go to FFCx.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.classes import Zero
+
+from fem_eig.discretisation.quadrature import highest_degree, is_exact
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import Grid, chunks
+from fem_eig.problem.forms import coefficient_tensor
+from fem_eig.problem.sampling import Sampler, can_evaluate
+from fem_eig.problem.trees import Expr
+from fem_eig.runtime.parallel import Array
+
+_LARGEST_TABLE = 400_000
+
+
+@dataclass
+class _Term:
+    """(C grad u, grad v) with C given by its entries on and above the diagonal; or (c u, v)."""
+
+    entries: dict[tuple[int, int], Expr]
+    has_slopes: bool
+    coefficient_degree: int | None
+    """If the coefficients are polynomials and the cells are straight."""
+
+
+def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
+    """The terms that `cell_matrices` can integrate, and a form of the rest."""
+    terms, rest = [], []
+    for integral in form.integrals():
+        tensor = None
+        if integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere" and not integral.metadata():
+            tensor = coefficient_tensor(integral.integrand(), grid.gdim)
+        if tensor is None or not all(isinstance(c, Zero) for c in (*tensor[0, 1:], *tensor[1:, 0])):
+            rest.append(integral)
+            continue
+        pairs = itertools.combinations_with_replacement(range(grid.gdim), 2)
+        slopes = {(i, j): tensor[1 + i, 1 + j] for i, j in pairs}
+        is_symmetric = all(c == tensor[1 + j, 1 + i] for (i, j), c in slopes.items())
+        if not (is_symmetric and all(can_evaluate(c) for c in tensor.flat)):
+            rest.append(integral)
+            continue
+        for entries, has_slopes in ((slopes, True), ({(0, 0): tensor[0, 0]}, False)):
+            if entries := {place: c for place, c in entries.items() if not isinstance(c, Zero)}:
+                degree = max(map(estimate_total_polynomial_degree, entries.values()))
+                terms.append(_Term(entries, has_slopes, degree if is_exact(list(entries.values()), grid) else None))
+    return terms, ufl.Form(rest)
+
+
+def cell_matrices(terms: list[_Term], grid: Grid, element: Any) -> Iterator[tuple[slice, Array]]:
+    """Runs of cells, each with its matrices as (cell, test function x trial function)."""
+    rules = [_rule(element, grid.tdim, term.has_slopes, term.coefficient_degree) for term in terms]
+    width = max([element.dim**2, *(rule.width for rule in rules)])
+    for cells in chunks(grid.num_cells, min(width // 2, 2**15)) if terms and grid.num_cells else []:
+        parts = [rule.integrate(_weights(term, grid, rule.X, cells)) for term, rule in zip(terms, rules)]
+        yield cells, functools.reduce(np.add, parts)
+
+
+def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:
+    """(cell, pair of reference directions, point): the coefficients pulled back to the reference cell."""
+    sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
+    values = {c: sample(c) for c in term.entries.values()}
+    if not term.has_slopes:
+        return (reference.stretch(J) * values[term.entries[0, 0]])[:, None]
+    K, (a, b) = reference.inverse(J), np.triu_indices(grid.tdim)
+    factors = dict.fromkeys(values, 0)
+    for (i, j), c in term.entries.items():
+        factors[c] = factors[c] + K[..., a, i] * K[..., b, j] + (K[..., a, j] * K[..., b, i] if i != j else 0)
+    geometry = np.stack(list(factors.values()), axis=-1) * reference.stretch(J)[..., None, None]
+    samples = np.stack(list(values.values()), axis=1)
+    return geometry[:, 0] @ samples if J.shape[1] == 1 else np.einsum("cqpk,ckq->cpq", geometry, samples)
+
+
+class _Rule:
+    """Turns the pulled-back coefficients at the points X into cell matrices."""
+
+    def __init__(self, element: Any, tdim: int, has_slopes: bool, coefficient_degree: int | None) -> None:
+        if coefficient_degree is None:
+            self.X, self._w = points, w = reference.quadrature(tdim, highest_degree(tdim, element.degree))
+        else:
+            points, w = reference.quadrature(tdim, 2 * (element.degree - has_slopes) + coefficient_degree)
+        self._phi = reference.gradients(element, points) if has_slopes else reference.basis(element, points)[None]
+        self._pairs = np.triu_indices(len(self._phi))
+        self._table: Array | None = None
+        self.width = self._phi.size
+        if coefficient_degree is not None:
+            self.X, spread = _polynomial_from_samples(tdim, coefficient_degree, points)
+            self._tabulate(spread * w)
+        elif len(self._pairs[0]) * len(w) * element.dim**2 <= _LARGEST_TABLE:
+            self._tabulate(np.diag(w))
+
+    def _tabulate(self, weights: Array) -> None:
+        phi, tables = self._phi, []
+        for a, b in zip(*self._pairs):
+            table = (phi[a].T * weights[:, None]) @ phi[b]
+            tables.append(table if a == b else table + table.swapaxes(1, 2))
+        self._table = np.reshape(tables, (-1, phi.shape[2] ** 2))
+        self.width = 4 * len(self._table)
+
+    def integrate(self, weights: Array) -> Array:
+        if self._table is not None:
+            return weights.reshape(len(weights), -1) @ self._table
+        phi, (a, b) = self._phi, self._pairs
+        metric = np.empty((len(weights), phi.shape[1], len(phi), len(phi)))
+        metric[..., a, b] = metric[..., b, a] = (weights * self._w).swapaxes(1, 2)
+        by_point = np.ascontiguousarray(phi.swapaxes(0, 1))
+        fluxes = metric * by_point if len(phi) == 1 else metric @ by_point
+        flat = by_point.reshape(-1, phi.shape[2])
+        return (flat.T @ fluxes.reshape(len(weights), *flat.shape)).reshape(len(weights), -1)
+
+
+@functools.lru_cache(maxsize=12)
+def _rule(element: Any, tdim: int, has_slopes: bool, coefficient_degree: int | None) -> _Rule:
+    return _Rule(element, tdim, has_slopes, coefficient_degree)
+
+
+def _polynomial_from_samples(tdim: int, degree: int, points: Array) -> tuple[Array, Array]:
+    """Interior points that determine a polynomial, and (sample, point): how they give its values."""
+    if degree == 0:
+        return reference.quadrature(tdim, 1)[0], np.ones((1, len(points)))
+    element = reference.lagrange(tdim, degree)
+    X = reference.shrunk(element.points, 0.02)
+    return X, np.linalg.solve(reference.basis(element, X).T, reference.basis(element, points).T)

@@ -95,7 +95,7 @@ def _dispatch(problem: Problem, options: dict[str, Any]) -> Spectrum:
     if element != "lagrange":
         options["element"] = element
     for name in sorted(options.keys() - inspect.signature(function).parameters.keys()):
-        cure = "Leave it out, or give degree instead of tol." if "tol" in options else "Leave it out."
+        cure = "Leave it out, or give degree instead of tol." if function is adaptive else "Leave it out."
         raise InputError(f"{name} has no effect {where}. {cure}")
     if not wants_bounds:
         return function(problem, **options)

@@ -105,6 +105,12 @@ def test_piecewise_constant_coefficients(options):
     assert_encloses(spectrum, np.sort(np.concatenate(across))[:3], 20 * options.get("tol", 0.1), trust=1e-13)
 
 
+def test_a_strong_singularity_does_not_blunt_the_bounds():
+    problem = fem_eig.Problem(fem_eig.box([[-1, 1]] * 2), "where(x*y > 0, 1, 30)")
+    spectrum = fem_eig.solve(problem, 4, tol=1e-5, bounds=True)
+    assert np.all(spectrum.upper - spectrum.lower < 1e-4 * spectrum.values)
+
+
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_zero_eigenvalue(count):
     spectrum = fem_eig.solve(

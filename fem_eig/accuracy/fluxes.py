@@ -158,33 +158,45 @@ class TrialFunctions:
 
     def _fluxes(self, element: _FluxElement, duals: Array, reactions: Array, loads: Array) -> Array:
         """(cell, dof, vector): the fields of least dual energy in H(div), with no flux on Neumann sides."""
-        grid, comm, count = self._space.grid, self._space.comm, loads.shape[2]
+        grid, comm = self._space.grid, self._space.comm
         (inner, size), outer = element.divergence.shape, element.on_facets
         unknowns, is_inside, local_size = self._facet_unknowns(element.per_facet)
-        needed = 8.0 * grid.total_cells * size * (outer + 3 * count)
+        needed = 8.0 * grid.total_cells * (size + inner) * (outer + inner + 4 * loads.shape[2])
         needed += factor_cost(comm.allreduce(local_size), grid.total_cells * outer**2, grid.tdim)[1]
         require_memory(
             comm, needed, "The fluxes for bounds", "Use a larger tol or fewer cells, or leave out bounds."
         )
 
-        # On each cell, the flux as a function of the multipliers on its facets and of the loads.
+        # On each cell, the flux and then w, as functions of the multipliers on its facets and of its load.
         constraints = np.vstack([element.divergence, -np.eye(outer, size)])
-        responses = np.empty((len(loads), size, outer + count))
+        responses = np.empty((len(loads), size + inner, outer + inner))
         for cells in chunks(len(loads), size**2 // 2):
             masses = np.tensordot(duals[cells].swapaxes(1, 2) @ duals[cells], element.masses, 2)
             fields = np.linalg.solve(masses, constraints.T[None])
             Z = element.divergence @ fields
-            stiffness = Z[..., :inner] + reactions[cells, None, None] * np.eye(inner)
-            w = np.linalg.solve(stiffness, np.concatenate([-Z[..., inner:], loads[cells, :inner]], axis=2))
-            responses[cells] = -fields[..., :inner] @ w
-            responses[cells, :, :outer] -= fields[..., inner:]
+            inverse = np.linalg.inv(Z[..., :inner] + reactions[cells, None, None] * np.eye(inner))
+            responses[cells, size:] = np.concatenate([-inverse @ Z[..., inner:], inverse], axis=2)
+            responses[cells, :size] = -fields[..., :inner] @ responses[cells, size:]
+            responses[cells, :size, :outer] -= fields[..., inner:]
         report("bounds: solving for the fluxes")
-
         matrix = summed(comm, responses[:, :outer, :outer], unknowns, unknowns, (local_size, local_size))
-        leaks = summed_block(comm, responses[:, :outer, outer:], unknowns, local_size)
-        multipliers = on_cells(comm, Solver(matrix, "factor", "flux")(leaks), unknowns)
-        fluxes = responses[..., outer:] - responses[..., :outer] @ multipliers
-        # The theorem needs exact continuity, however well that system was solved.
-        leaks = on_cells(comm, summed_block(comm, fluxes[:, :outer], unknowns, local_size), unknowns)
-        fluxes[:, :outer] -= leaks / (1 + is_inside[..., None])
-        return fluxes
+        solver = Solver(matrix, "factor", "flux")
+
+        def leaks(fluxes: Array) -> Array:
+            return summed_block(comm, fluxes[:, :outer], unknowns, local_size)
+
+        def joined(fluxes: Array) -> Array:
+            """The theorem needs exact continuity, however well the system was solved."""
+            fluxes[:, :outer] -= on_cells(comm, leaks(fluxes), unknowns) / (1 + is_inside[..., None])
+            return fluxes
+
+        def solved(loads: Array) -> list[Array]:
+            apart = responses[..., outer:] @ loads
+            multipliers = on_cells(comm, solver(leaks(apart)), unknowns)
+            return np.split(apart - responses[..., :outer] @ multipliers, [size], axis=1)
+
+        fluxes, w = solved(loads[:, :inner])
+        fluxes = joined(fluxes)
+        # A tiny cell's divergence magnifies the rounding in its fluxes, so solve again for what is off.
+        defects = loads[:, :inner] + element.divergence @ fluxes - reactions[:, None, None] * w
+        return joined(fluxes + solved(defects)[0])

@@ -6,7 +6,7 @@ from ufl import classes
 from fem_eig.geometry.grid import Grid
 from fem_eig.problem.sampling import OPERATIONS, cell_coefficients, is_nodal
 from fem_eig.problem.trees import LITERALS, Expr
-from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.parallel import Array, largest
 
 _ORDERINGS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, classes.NE)
 _ROUNDING = 32 * np.finfo(float).eps
@@ -21,6 +21,7 @@ class Constancy:
     def __init__(self, grid: Grid, fitted: bool = True) -> None:
         """Without `fitted`, suppose that the mesh will yet be cut along the planes in conditions."""
         self._grid, self._corners, self._fitted = grid, grid.corners(), fitted
+        self._rounding = _ROUNDING * largest(grid.comm, np.abs(self._corners))
         self._known: dict[Expr, Array] = {}
 
     def values(self, expression: Expr) -> Array:
@@ -99,7 +100,7 @@ class Constancy:
         """A vertex within rounding of the plane a = b counts as lying on it."""
         gaps = a - b
         slopes = np.ptp(gaps, axis=1) / self._grid.diameters
-        zero = _ROUNDING * slopes * np.abs(self._corners).max(initial=0)
+        zero = self._rounding * slopes
         crossed = (gaps.min(axis=1) < -zero) & (gaps.max(axis=1) > zero) & self._fitted
         return np.where(crossed, np.nan, np.sign(gaps.sum(axis=1)))[:, None]
 

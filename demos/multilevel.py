@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 
 import fem_eig
-from fem_eig.methods import multilevel
+from fem_eig.methods import direct, multilevel
 
 QUADRANTS = [f"x {x} 0 and y {y} 0" for x in "<>" for y in "<>"]
 LAPLACE = np.pi**2 / 4 * np.array([2, 5, 5, 8, 10, 10])
@@ -81,11 +81,13 @@ def main():
 
     finest = 32 if small else 256
     show(f"\nExample 6.1, figure 4: the six errors summed, with {finest} cells a side at the end")
-    show(f"{'H':>8}{'overlap':>11}{'error':>11}{'last order':>12}")
+    own = direct(fem_eig.Problem(fem_eig.box([[-1, 1]] * 2, finest)), 6, degree=1).values.sum()
+    show(f"{'H':>8}{'overlap':>11}{'error':>11}{'last order':>12}{'above direct':>14}")
     for H, width in [(0.5, 0.0625), (0.5, 0.125), (0.5, 0.25), (0.25, 0.0625), (0.125, 0.0625)]:
         steps = solve(round(2 / H), round(np.log2(finest * H / 2)), overlap=width / H).history
         before, after = (np.sum(step["values"] - LAPLACE) for step in steps[-2:])
-        show(f"{H:8}{width:11}{after:11.2e}{np.log2(before / after):12.2f}")
+        excess = sum(steps[-1]["values"]) - own
+        show(f"{H:8}{width:11}{after:11.2e}{np.log2(before / after):12.2f}{excess:14.2e}")
 
     levels = 2 if small else 4
     value_table("Example 6.2, figure 5", solve(20, levels, VARIABLE), VARIABLE_VALUES)

@@ -130,6 +130,11 @@ def test_the_estimate_covers_the_error_where_a_coarser_mesh_agrees_by_chance():
     assert np.all(np.abs(spectrum.values - exact.values) + exact.errors <= spectrum.errors)
 
 
+def test_modes_that_agree_at_the_nodes_are_told_apart():
+    spectrum = extrapolation(unit_box(3, 2), 1)
+    assert spectrum.values[0] == pytest.approx(4 * linear_string(4) - linear_string(2), rel=1e-11)
+
+
 def test_a_well_within_one_cell_is_not_trusted():
     with pytest.warns(fem_eig.AccuracyWarning):
         spectrum = extrapolation(hidden_well(), 1)

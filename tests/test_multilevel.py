@@ -85,7 +85,9 @@ def test_overlap_must_be_positive(overlap):
 
 def test_demo_shows_the_papers_orders():
     output = demo("multilevel.py", "--small")
-    orders = [[float(word) for word in line.split()[1:]] for line in output.splitlines() if "order  " in line]
+    orders = [
+        [float(word) for word in line.split()[1:]] for line in output.splitlines() if line[:8] == "   order"
+    ]
     values, functions, variable, checkerboard = orders
     np.testing.assert_allclose(values + variable, 2, atol=0.25)
     np.testing.assert_allclose(functions, 1, atol=0.1)

@@ -62,7 +62,10 @@ def _by_clusters(
 
 
 def _on_cluster(other: Halved, members: Array) -> Array | None:
-    twins = np.argsort(-(other.overlaps[members] ** 2).sum(axis=0), kind="stable")[: len(members)]
+    # The lowest, since much higher modes can take the same values at the base mesh's nodes.
+    twins = np.flatnonzero((other.overlaps[members] ** 2).sum(axis=0) > 0.5)[: len(members)]
+    if len(twins) < len(members):
+        return None
     left, cosines, right = np.linalg.svd(other.overlaps[np.ix_(members, twins)])
     rotation = left @ right
     return rotation * other.values[twins] @ rotation.T if cosines.min() > _SAME_SPAN else None

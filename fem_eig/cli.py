@@ -133,10 +133,24 @@ def _info(arguments: argparse.Namespace) -> int:
     return DONE
 
 
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse now what could not be written after the solve."""
+    from mpi4py import MPI
+
+    from fem_eig.output.files import WRITERS
+    from fem_eig.output.writing import PICTURE_SUFFIXES, require_writable
+
+    for path in arguments.output:
+        require_writable(MPI.COMM_WORLD, path, WRITERS)
+    if arguments.plot:
+        require_writable(MPI.COMM_WORLD, arguments.plot, PICTURE_SUFFIXES)
+
+
 def _solve(arguments: argparse.Namespace) -> int:
     from fem_eig.driver import solve
     from fem_eig.output.tables import as_json
 
+    _check_outputs(arguments)
     began = time.perf_counter()
     problem = _read(arguments.source, arguments.cells, arguments.size)
     start = fem_eig.load(arguments.start) if arguments.start else None

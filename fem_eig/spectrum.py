@@ -4,8 +4,6 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from fem_eig.geometry.grid import Grid
 from fem_eig.runtime.parallel import Array
 
@@ -66,7 +64,7 @@ class Spectrum:
         """The modes at points (n, dimension), as (mode, point); NaN outside the domain. Collective."""
         from fem_eig.output.evaluation import evaluate
 
-        return evaluate(self._grid, self.functions, np.asarray(points))
+        return evaluate(self._grid, self.functions, points)
 
     def plot(self, kind: str = "modes", path: str | os.PathLike[str] | None = None) -> Any:
         """Draw "modes", "convergence", "mesh" or "subdomains". Collective.

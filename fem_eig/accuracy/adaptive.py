@@ -14,7 +14,7 @@ from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.methods.correction import good_shift
 from fem_eig.accuracy.first_mesh import Fitter, too_coarse_for_waves
 from fem_eig.accuracy.indicators import INDICATORS, bulk
-from fem_eig.accuracy.planning import Planner, refined
+from fem_eig.accuracy.planning import Planner, refined, room_to_halve
 from fem_eig.accuracy.singularities import SMOOTH, find_singularities
 from fem_eig.accuracy.stepping import Stepper
 from fem_eig.discretisation.space import Space, bytes_needed, estimated_size, require_room
@@ -36,6 +36,8 @@ _FIRST_CELLS = {1: 8, 2: 32, 3: 100}
 _CELLS_PER_MODE = {1: 0.75, 2: 3, 3: 8}
 _FIRST_DEGREE = {1: 6, 2: 5, 3: 4}
 _FIRST_DOFS = 30_000
+_ROUNDING = "rounding errors allow no more digits"
+_TOO_SINGULAR = "a singularity is too strong for cells that floating point can hold"
 _HEDGE = 2.5
 _MOST_STEPS = 60
 _PATIENCE = 6
@@ -218,9 +220,12 @@ class _Loop:
         last, stalled = None, 0
         for _ in range(_MOST_STEPS * (4 if self._indicator in INDICATORS else 1)):
             step = self._step(space, last)
-            stalled = 0 if self.best is None or step.excess < 0.9 * self.best.excess else stalled + 1
-            if self.best is None or step.excess < 2 * self.best.excess or step.excess * self._stepper.tol > 1e-3:
+            best = self.best or step
+            stalled = 0 if best is step or step.excess < 0.9 * best.excess else stalled + 1
+            if step.excess < best.excess or step.contradicts(best):
                 self.best = step
+            if stalled and np.any(step.noise > step.allowed):
+                raise _Stop(_ROUNDING)
             coarse = self._too_coarse(step)
             if step.excess <= 1 and not anywhere(space.comm, coarse):
                 self.best = step
@@ -256,7 +261,7 @@ class _Loop:
         assert terms is not None
         if space.degree == 1:
             return True
-        if grid.tdim == 3 and space.degree > 3 and is_exact(terms.in_cells(), grid):
+        if grid.tdim == 3 and space.degree > 2 and is_exact(terms.in_cells(), grid):
             return False
         return self._budget.has_memory_for(grid, richer_degree(grid.tdim, space.degree))
 
@@ -286,13 +291,16 @@ class _Loop:
         space, budget = step.modes.space, self._budget
         operator, grid = space.operator, space.grid
         # What refinement cannot reduce leaves less for what it can; past that, refining is futile.
-        floor = step.irreducible
-        allowed = np.maximum(step.allowed - floor, 0.2 * floor)
-        if np.any(floor > 0.8 * step.allowed) and np.all(step.discretisation <= allowed):
-            worst = (floor / step.allowed).argmax()
-            if step.estimate.geometry[worst] > step.rounding[worst]:
-                raise _Stop("the curved boundary or interface cannot be followed more closely")
-            raise _Stop("rounding errors allow no more digits")
+        too_small = room_to_halve(grid) == 0
+        floors = {
+            _ROUNDING: step.rounding,
+            "the curved boundary or interface cannot be followed more closely": step.estimate.geometry,
+            _TOO_SINGULAR: total(grid.comm, (step.estimate.singular + step.estimate.smooth)[too_small].sum(axis=0)),
+        }
+        floor = np.sum(list(floors.values()), axis=0)
+        allowed = np.maximum(step.allowed - floor, 0.3 * floor) + floors[_TOO_SINGULAR]
+        if np.any(floor > 0.75 * step.allowed) and np.all(step.discretisation <= allowed):
+            raise _Stop(max(floors, key=lambda reason: (floors[reason] / step.allowed).max()))
 
         if self._indicator in INDICATORS or step.excess <= 1:
             marked = coarse
@@ -301,7 +309,7 @@ class _Loop:
                 sums = space.comm.allreduce(indicators.sum(axis=0)).clip(np.finfo(float).tiny)
                 marked = marked | bulk(grid, indicators @ (step.discretisation / allowed / sums))
             with phase("mesh"):
-                fine = rebalance(bisect(grid, marked, wrap=operator.wrap)).forget_between(grid)
+                fine = rebalance(bisect(grid, marked, coarse, operator.wrap)).forget_between(grid)
             if _dofs(fine, space.degree) > budget.dofs(fine, space.degree):
                 raise _Stop(budget.reason(fine, space.degree))
             return Space(operator.on(fine), space.degree)
@@ -315,7 +323,7 @@ class _Loop:
                 plan = planner.cheapest(degrees, most_cells)
             if plan is None:
                 is_cramped = most_cells[space.degree] < 4 * grid.total_cells
-                raise _Stop(budget.reason(grid, space.degree) if is_cramped else "cells cannot be made smaller in floating point")
+                raise _Stop(budget.reason(grid, space.degree) if is_cramped else _TOO_SINGULAR)
             plan.halvings[coarse, 0] = plan.halvings[coarse, 0].clip(1 / grid.tdim)
             fine = refined(operator, step.estimate, plan)
             overrun = _dofs(fine, plan.degree) / budget.dofs(fine, plan.degree)

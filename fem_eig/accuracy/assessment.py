@@ -35,6 +35,8 @@ class Assessment:
     estimate: Estimate
     discretisation: Array
     rounding: Array
+    noise: Array
+    """The rounding in the matrices, below which the sweeps cannot tell progress."""
     errors: Array
     allowed: Array
     chosen: slice
@@ -48,9 +50,12 @@ class Assessment:
         """The largest error, in units of what is allowed."""
         return float((self.errors / self.allowed).max())
 
-    @property
-    def irreducible(self) -> Array:
-        return self.rounding + self.estimate.geometry
+    def contradicts(self, other: "Assessment") -> bool:
+        """Whether the two steps' error bars cannot both be right."""
+        ours, theirs = (step.modes.values[step.chosen] for step in (self, other))
+        if len(ours) != len(theirs):
+            return True
+        return bool(np.any(np.abs(ours - theirs) > self.errors[self.chosen] + other.errors[other.chosen]))
 
 
 def scales(values: Array, errors: Array) -> Array:
@@ -70,7 +75,7 @@ def assess(solved: Solved, found: Estimate, wanted: Wanted, tol: float) -> Asses
     """Add iteration, rounding and geometry to the estimate of the discretisation's error."""
     modes, skipped, remaining = solved
     discretisation = total(modes.space.comm, (found.smooth + found.singular).sum(axis=0))
-    rounding = rounding_errors(modes.space.pencil, modes.values, modes.vectors)
+    noise = rounding = rounding_errors(modes.space.pencil, modes.values, modes.vectors)
     allowed = tol * scales(modes.values, discretisation + rounding)
     if np.any((rounding > 0.1 * allowed) & (rounding > 0.3 * discretisation)):
         modes, rounding, order = _without_cancellation(modes, rounding)
@@ -78,7 +83,7 @@ def assess(solved: Solved, found: Estimate, wanted: Wanted, tol: float) -> Asses
     own = discretisation + 3 * remaining + rounding + found.geometry
     errors = widened_over_clusters(modes.values, own)
     allowed = np.maximum(tol * scales(modes.values, own), wanted.clearances(modes.values) / 3)
-    return Assessment(Solved(modes, skipped, remaining), found, discretisation, rounding, errors, allowed, wanted.among(modes.values, errors))
+    return Assessment(Solved(modes, skipped, remaining), found, discretisation, rounding, noise, errors, allowed, wanted.among(modes.values, errors))
 
 
 @phase("estimates")

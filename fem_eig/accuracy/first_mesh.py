@@ -1,20 +1,21 @@
 """The mesh that adaptivity starts from: one that sees every feature of the coefficients."""
 
+import functools
 import itertools
 
 import numpy as np
 from ufl import classes
 
-from fem_eig.accuracy.interfaces import crossed_cells, curve_onto_level, cut_along_level, resolve_level, snap_to_level
+from fem_eig.accuracy.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
 from fem_eig.accuracy.peaks import hiding_cells
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
-from fem_eig.geometry.reshaping import anchored_vertices, insert_vertex, shared_maxima
+from fem_eig.geometry.reshaping import insert_vertex, shared_maxima
 from fem_eig.problem.enclosures import isolated_zeros
 from fem_eig.problem.irregularities import level_sets, poles, profiles
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import evaluate
-from fem_eig.problem.trees import Expr, is_explicit, nodes, substitute
+from fem_eig.problem.trees import LITERALS, Expr, is_explicit, nodes, substitute
 from fem_eig.runtime.parallel import Array, anywhere
 from fem_eig.runtime.progress import report
 
@@ -52,7 +53,7 @@ class Fitter:
         """The grid with vertices at poles, peaks resolved, and facets along interfaces."""
         first, wrap = grid, self._operator.wrap
         for number, point in enumerate(self._points):
-            free = ~anchored_vertices(grid) & ~self._at_points(grid, number) if self._may_move else None
+            free = ~self._pinned(grid, number) if self._may_move else None
             grid = insert_vertex(grid, point, free, may_split=wrap is None).forget_between(first)
         grid = self._with_peaks_seen(grid)
         for number, level in enumerate(self._levels):
@@ -60,11 +61,16 @@ class Fitter:
             if not anywhere(grid.comm, crossed_cells(grid, [level])):
                 continue
             if self._may_move:
-                grid = snap_to_level(grid, level, self._levels[:number], self._at_points(grid, len(self._points)))
-            grid = cut_along_level(grid, level).forget_between(first)
-            if self._may_move:
-                grid = curve_onto_level(grid, level, self._misfit)
+                pins = functools.partial(self._pinned, count=len(self._points))
+                grid = fit_level(grid, level, self._levels[:number], pins, self._misfit, wrap)
+            else:
+                grid = cut_along_level(grid, level)
+            grid.forget_between(first)
         return rebalance(self._with_wells_graded(grid)).forget_between(first)
+
+    def _pinned(self, grid: Grid, count: int) -> Array:
+        """(cell, vertex): those at the first `count` singular points, or on periodic sides."""
+        return self._at_points(grid, count) | ~np.isnan(self._operator.boundary.wrap(grid.corners())[..., 0])
 
     def _at_points(self, grid: Grid, count: int) -> Array:
         """(cell, vertex): whether it is at one of the first `count` singular points."""
@@ -139,7 +145,8 @@ def too_coarse_for_waves(operator: Operator, value: float, degree: int, exempt: 
     """Flags cells that could not hold a mode up to this eigenvalue, or its tail beside a well."""
     grid = operator.grid
     assert operator.survey is not None
-    if grid.total_cells > _MOST_CELLS_FOR_WAVES * max(1, 3 - grid.tdim) ** 3:
+    has_no_wells = all(isinstance(c, LITERALS) for c in operator.terms.in_cells())  # type: ignore[union-attr]
+    if has_no_wells or grid.total_cells > _MOST_CELLS_FOR_WAVES:
         return np.zeros(grid.num_cells, bool)
     wavenumbers = np.where(exempt, 0, operator.survey.wavenumbers(value))
     nearby = np.maximum(wavenumbers, shared_maxima(grid, wavenumbers[:, None]).max(axis=1) / 3)

@@ -2,19 +2,27 @@
 
 import dataclasses
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.curving import MAX_GEOMETRY_DEGREE, STRAIGHT, Carriers, bend, distortions, misfits
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks, curved_mesh
 from fem_eig.geometry.refinement import Wrap, bisect, split
-from fem_eig.geometry.reshaping import anchored_vertices, move_vertices, on_facets, shared_flags, shared_maxima
+from fem_eig.geometry.reshaping import move_vertices, on_facets, permitted, shared_flags, shared_maxima
 from fem_eig.problem.sampling import evaluate
 from fem_eig.problem.trees import Expr
-from fem_eig.runtime.parallel import Array, anywhere, largest
+from fem_eig.runtime.parallel import Array, anywhere, everyones, largest
+
+type Pins = Callable[[Grid], Array]
+"""Flags, by (cell, vertex), what must not move."""
 
 _NEARLY_LINEAR = 0.1
-_SNAP = 0.3
+_SNAP = 0.4
+_ATTEMPTS = 12
+_TRIAL_MISFIT = 1e-3
 _LEAST_JACOBIAN = 0.02
 
 
@@ -53,7 +61,10 @@ def resolve_level(grid: Grid, level: Expr, wrap: Wrap | None, most_cells: int) -
         crosses = (values.max(axis=1) > zero) & (values.min(axis=1) < -zero)
         closest = np.abs(values).min(axis=1)
         may_hide = (closest < bending) & (closest > zero)
-        rough = (crosses | may_hide) & (bending > _NEARLY_LINEAR * np.ptp(values, axis=1))
+        corners = grid.corners()
+        slopes = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+        steepness = np.linalg.norm(np.einsum("ct,ctg->cg", vertices[:, 1:] - vertices[:, :1], slopes), axis=1)
+        rough = (crosses | may_hide) & (bending > _NEARLY_LINEAR * steepness * grid.diameters)
         if grid.total_cells > most_cells or not anywhere(grid.comm, rough):
             break
         grid = bisect(grid, rough, wrap=wrap).forget_between(first)
@@ -100,20 +111,49 @@ def _crossings(grid: Grid, level: Expr) -> tuple[Array, Array]:
     return cut, fractions
 
 
-def snap_to_level(grid: Grid, level: Expr, earlier: list[Expr], pinned: Array) -> Grid:
+def fit_level(grid: Grid, level: Expr, earlier: list[Expr], pinned: Pins, target: float, wrap: Wrap | None) -> Grid:
+    """A mesh with facets along the level set, curved if it is, made by moving vertices and cutting cells.
+
+    Where curving would fold a sliver, the vertices nearby are shaken and the fit is tried again.
+    """
+
+    def free(grid: Grid) -> Array:
+        return ~np.any([pinned(grid), *(_vertex_signs(grid, other) == 0 for other in earlier)], axis=0)
+
+    best: tuple[int, Grid] | None = None
+    for attempt in range(1, _ATTEMPTS + 1):
+        cut = cut_along_level(_snapped(grid, level, free(grid)), level)
+        trial = _curved(cut, level, _TRIAL_MISFIT)
+        unfitted = everyones(grid.comm, trial.corners(np.flatnonzero(crossed_cells(trial, [level]))).mean(axis=1))
+        if best is None or len(unfitted) < best[0]:
+            best = len(unfitted), cut
+        if len(unfitted) == 0:
+            break
+        corners, sizes = grid.corners(), shared_maxima(grid, grid.diameters[:, None])
+        near = KDTree(unfitted).query(corners)[0] < 0.3 * sizes
+        if attempt in (2, 7):
+            grid = bisect(grid, near.any(axis=1), wrap=wrap).forget_between(grid)
+            continue
+        # Noise that depends on position alone, so that every cell moves a vertex alike.
+        noise = np.sin(997 * attempt * (corners / sizes[..., None]) @ (1 + np.tri(grid.gdim)))
+        grid = move_vertices(grid, 0.1 * sizes[..., None] * noise * (near & free(grid))[..., None])
+    assert best is not None
+    return _curved(best[1], level, target)
+
+
+def _snapped(grid: Grid, level: Expr, free: Array) -> Grid:
     """Move free vertices that lie close to the level set onto it, so that cutting leaves no slivers."""
     cut, fractions = _crossings(grid, level)
     ends = reference.entities(grid.tdim, 1)
-    close = np.zeros(pinned.shape, bool)
+    close = np.zeros(free.shape, bool)
     for end, near in enumerate((cut & (fractions < _SNAP), cut & (fractions > 1 - _SNAP))):
         cell, edge = np.nonzero(near)
         close[cell, ends[edge, end]] = True
-    close = shared_flags(grid, close) & ~anchored_vertices(grid) & ~pinned
-    for other in earlier:
-        close &= _vertex_signs(grid, other) != 0
+    close = shared_flags(grid, close) & free
     corners, moves = grid.corners(), np.zeros((*close.shape, grid.gdim))
     moves[close] = np.nan_to_num(_project(level, corners[close], largest(grid.comm, grid.diameters)) - corners[close])
     # A cell with every vertex on the surface would have no side to lie on.
+    moves = permitted(grid, moves)
     lengths = np.linalg.norm(moves, axis=2)
     flat = ((lengths > 0) | (_vertex_signs(grid, level) == 0)).all(axis=1, keepdims=True)
     moves[shared_flags(grid, flat & (lengths == lengths.max(axis=1, keepdims=True)))] = 0
@@ -126,7 +166,7 @@ def cut_along_level(grid: Grid, level: Expr) -> Grid:
     return split(grid, cut, fractions) if anywhere(grid.comm, cut) else grid
 
 
-def curve_onto_level(grid: Grid, level: Expr, target: float) -> Grid:
+def _curved(grid: Grid, level: Expr, target: float) -> Grid:
     """Bend the facets that follow a curved level set onto it, except those that would fold a cell."""
     comm, tdim, degree = grid.comm, grid.tdim, grid.geometry_degree
     if tdim == 1 or not anywhere(comm, crossed_cells(grid, [level])):

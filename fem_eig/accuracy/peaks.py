@@ -28,14 +28,14 @@ def hiding_cells(grid: Grid, profile: Expr, tol: float) -> Array:
             every = np.hstack([coarse, fine, edge])
             low[cells], high[cells] = every.min(axis=1), every.max(axis=1)
         finite = np.isfinite(low + high)
-        slack = _UNSEEN * (seen_high - seen_low) + 1e-3 * tol * _amplitude(grid, low[finite], high[finite])
+        slack = _UNSEEN * (seen_high - seen_low) + 0.1 * tol * _amplitude(grid, low[finite], high[finite])
         corners = grid.corners()
         high = np.fmax(high, _search(profile, corners, np.where(finite, seen_low + slack, np.inf)))
         low = np.fmin(low, -_search(-profile, corners, np.where(finite, slack - seen_high, np.inf)))
         finite &= np.isfinite(low + high)
         amplitude = _amplitude(grid, low[finite], high[finite])
         spread = np.where(finite, high - low, 0)
-        unseen = spread > _UNSEEN * (seen_high - seen_low) + 1e-3 * tol * amplitude + 1e-13 * np.abs(high)
+        unseen = spread > _UNSEEN * (seen_high - seen_low) + 0.1 * tol * amplitude + 1e-13 * np.abs(high)
         return unseen | ((spread > 0.2 * amplitude) & (doubt > 5e-3 * spread + 1e-13 * np.abs(high)))
 
 

@@ -43,6 +43,12 @@ class Plan:
         return self.cells * math.comb(self.degree + tdim, tdim) ** (1.2 + 0.2 * tdim)
 
 
+def room_to_halve(grid: Grid) -> Array:
+    """How often each cell can be halved before its shape is lost in the rounding of its coordinates."""
+    least = 1e-11 * np.abs(grid.corners()).max(axis=(1, 2)).clip(1e-30 * largest(grid.comm, grid.diameters))
+    return np.floor(np.log2(grid.diameters / least).clip(0))
+
+
 class Planner:
     """Predicts errors and costs from one step's estimate, in units of each mode's allowed error."""
 
@@ -53,9 +59,7 @@ class Planner:
         found = estimate.singularities
         self._exponents = np.minimum(found.in_cells, 50)
         self._at_vertex = found.at_vertices.min(axis=1) < SMOOTH
-        # Below this size a cell's shape is lost in the rounding of its coordinates.
-        least = 1e-11 * np.abs(grid.corners()).max(axis=(1, 2)).clip(1e-30 * largest(grid.comm, grid.diameters))
-        self._room = np.log2(grid.diameters / least).clip(0)
+        self._room = room_to_halve(grid)
 
     def cheapest(self, degrees: range, most_cells: dict[int, float]) -> Plan | None:
         """The plan that reaches the goal at least cost or, within the budget, comes nearest to it."""

@@ -57,7 +57,7 @@ def _pole_exponents(operator: Operator, terms: Terms) -> tuple[Array, Array]:
     at_vertices, in_cells = np.full((grid.num_cells, grid.tdim + 1), SMOOTH), np.full(grid.num_cells, SMOOTH)
     diagonal = list(dict.fromkeys(row[i] for i, row in enumerate(terms.diffusion)))
     is_radial = operator.problem.domain.angular_momentum is not None
-    degenerate = poles(diagonal) + [a for a in diagonal if is_explicit(a) and not is_radial]
+    degenerate = poles(diagonal) + [a for a in diagonal if is_explicit(a) and not (is_radial or contains(a, Conditional))]
     X = np.vstack([reference.vertices(grid.tdim), reference.lattice(grid.tdim, 3)])
     for zeros, exponent in ((poles(terms.everywhere()), 1.0), (degenerate, 0.25)):
         for function in zeros:

@@ -16,7 +16,7 @@ from fem_eig.runtime.parallel import Array, largest, total
 from fem_eig.runtime.progress import report
 
 _DENSE_SIZE = 120
-_RESTARTS = 6
+_RESTARTS = 10
 
 
 class _Preconditioner:
@@ -106,7 +106,7 @@ def _shift_invert(
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
     eps.setPurify(False)
     eps.setDimensions(count, min(max(2 * count, count + 20), pencil.size - known.shape[1] - 1))
-    eps.setTolerances(1e-9, 300)
+    eps.setTolerances(1e-9, 40)
     if known.shape[1]:
         eps.setDeflationSpace(
             [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=K.comm) for x in known.T]
@@ -142,21 +142,41 @@ def closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -
     return shift, solver
 
 
+def _beside_first_missing(pencil: Pencil, values: Array, shift: float, spacing: float) -> float:
+    """A point close to the lowest eigenvalue that is not among these, by bisection on the count."""
+
+    def missing_below(value: float) -> int:
+        return count_below(pencil, value) - int(np.count_nonzero(values < value))
+
+    low, high = shift, max(values, default=shift) + spacing
+    while missing_below(high) <= 0:
+        low, high = high, 3 * high - 2 * shift
+    while high - low > max(spacing, 1e-9 * (high - shift)):
+        middle = (low + high) / 2
+        low, high = (low, middle) if missing_below(middle) > 0 else (middle, high)
+    return low - spacing / np.pi
+
+
 def lowest_by_factorising(
     pencil: Pencil, count: int, guess: float, step: float, name: str
 ) -> tuple[Array, Array, float]:
     """The lowest eigenpairs, confirmed to be all, and a shift below them searched from `guess` down."""
     safe, solver = definite_shift(pencil, guess, step)
     shift, solver = closer_shift(pencil, safe, solver, step)
-    X = blocks.empty(pencil.local_size, 0)
+    X, target = blocks.empty(pencil.local_size, 0), None
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")
         # Lanczos can miss copies of a multiple eigenvalue; deflating the rest brings them out.
         wanted = min(count, finite_eigenvalues(pencil) - X.shape[1])
-        values, X = _normalised(pencil, _shift_invert(pencil, shift, solver, wanted, X, name))
+        found = _shift_invert(pencil, shift, solver, wanted, X, name, target)
+        values, X = _normalised(pencil, found)
         values, X = values[:count], X[:, :count]
         if len(values) == count and none_missing(pencil, values, _margins(pencil, values, X, shift)):
             return values, X, within_reach(safe, values, step)
+        if len(values) < count or target is not None:
+            # It stalls on close values far from the shift, such as those above a deep well.
+            target = _beside_first_missing(pencil, values, shift, step)
+            solver = Solver(pencil.shifted(target), "factor", name)
     raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
 
 

@@ -14,20 +14,15 @@ from fem_eig.geometry.box import SIDES
 from fem_eig.geometry.curving import distortions
 from fem_eig.geometry.domain import Domain, Groups
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks
-from fem_eig.runtime.parallel import Array, anywhere, everyones, largest, max_at, smallest, sum_at
+from fem_eig.runtime.parallel import Array, Comm, anywhere, everyones, largest, max_at, smallest, sum_at
 
 _UNTAGGED = np.iinfo(np.int32).min
 
 
-class _MeshComm(MPI.Intracomm):
-    """A mesh's communicator, which keeps the mesh that would free it alive."""
-
-    msh: mesh.Mesh
-
-    def __new__(cls, msh: mesh.Mesh) -> "_MeshComm":
-        comm = super().__new__(cls, msh.comm)
-        comm.msh = msh
-        return comm
+def _lasting_comm(msh: mesh.Mesh) -> Comm:
+    """The mesh's ranks, in a communicator that is not freed with the mesh."""
+    standard = (MPI.COMM_WORLD, MPI.COMM_SELF)
+    return next((comm for comm in standard if msh.comm.Compare(comm) == MPI.CONGRUENT), None) or msh.comm.Dup()
 
 
 class GivenMesh(Domain):
@@ -107,7 +102,7 @@ def as_domain(domain: Any) -> Domain:
             f"{msh.geometry.x.dtype}. Make it so, or write it to a file for read_mesh(), which splits cells."
         )
     count = msh.topology.index_map(tdim).size_local
-    comm = _MeshComm(msh)
+    comm = _lasting_comm(msh)
     grid = Grid(comm, msh, np.zeros(count, np.int32), np.full((count, tdim + 1), INTERIOR, np.int32))
     grid.cell_labels[:], regions = _labels(grid, _tags_by_cell(grid, cell_tags, tdim)[:, 0])
     facets, tags = grid.entities(tdim - 1), _tags_by_cell(grid, facet_tags, tdim - 1)

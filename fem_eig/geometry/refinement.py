@@ -109,6 +109,9 @@ def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
 
     points = np.empty((old + is_cut.sum(), grid.gdim))
     cuts = grid.points(on_edges[0] if fractions is None else on_edges)
+    if fractions is not None:
+        # Cells can be graded much further towards an exact zero than towards a rounded one.
+        cuts[np.abs(cuts) < 1e-15 * np.abs(grid.corners()).max(axis=1, keepdims=True)] = 0
     own = (numbers >= first) & (numbers < first + len(points))
     points[numbers[own] - first] = np.concatenate([grid.corners(), cuts], axis=1)[own]
 

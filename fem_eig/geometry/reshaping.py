@@ -29,19 +29,29 @@ def on_facets(tdim: int, facets: Array, dim: int) -> Array:
     return facets @ lies_on
 
 
-def anchored_vertices(grid: Grid) -> Array:
-    """(cell, vertex): those on the boundary or between regions, which must stay where they are."""
+def permitted(grid: Grid, moves: Array) -> Array:
+    """Moves by (cell, vertex, gdim), less those that would change a region or a named boundary."""
     labels = grid.cell_labels[:, None]
-    between_regions = shared_maxima(grid, labels) != -shared_maxima(grid, -labels)
-    return between_regions | shared_flags(grid, on_facets(grid.tdim, grid.facet_labels != INTERIOR, 0))
+    blocked = shared_maxima(grid, labels) != -shared_maxima(grid, -labels)
+    corners, tdim = grid.corners(), grid.tdim
+    inverses = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+    changes = np.einsum("ctg,cvg->cvt", inverses, moves)
+    across = np.concatenate([changes.sum(axis=2, keepdims=True), changes], axis=2)[..., reference.opposite_vertices(tdim)]
+    # (cell, vertex, facet): a vertex may slide within a flat boundary that has one label all around it.
+    on_boundary = (grid.facet_labels != INTERIOR)[:, None] & on_facets(tdim, np.eye(tdim + 1, dtype=bool), 0).T
+    blocked |= (on_boundary & ((np.abs(across) > 1e-13) | (grid.geometry_degree > 1))).any(axis=2)
+    most, least = (np.where(on_boundary, sign * grid.facet_labels[:, None], -np.inf).max(axis=2) for sign in (1, -1))
+    blocked |= shared_maxima(grid, most) > -shared_maxima(grid, least)
+    return moves * ~shared_flags(grid, blocked)[..., None]
 
 
 def move_vertices(grid: Grid, moves: Array) -> Grid:
-    """Displace vertices by (cell, vertex, gdim), except where that would flatten a cell."""
-    corners, moves = grid.corners(), moves.copy()
+    """Displace vertices by (cell, vertex, gdim), where that is `permitted` and flattens no cell."""
+    corners, moves = grid.corners(), permitted(grid, moves)
     before = reference.determinant(corners[:, 1:] - corners[:, :1])
     while True:
         moved = corners + moves
+        moved[np.abs(moved) < 1e-15 * np.abs(corners)] = 0
         flattened = reference.determinant(moved[:, 1:] - moved[:, :1]) / before < _LEAST_VOLUME
         if not anywhere(grid.comm, flattened):
             break
@@ -59,16 +69,23 @@ def move_vertices(grid: Grid, moves: Array) -> Grid:
 
 def pull_back(grid: Grid, cells: Array, points: Array) -> Array:
     """(cell, tdim): the reference coordinates of one point for each cell, by Newton's method if curved."""
-    corners = grid.corners(cells)
-    inverses = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
-    X = np.einsum("ctg,cg->ct", inverses, points - corners[:, 0])
-    if grid.geometry_degree > 1:
-        near = np.flatnonzero(reference.barycentric(X).min(axis=1) > -0.5)
-        nodes = grid.nodes(cells[near])
-        for _ in range(8 * bool(len(near))):
-            J = np.einsum("cng,tcn->cgt", nodes - nodes[:, :1], reference.gradients(grid.coordinate_element, X[near]))
-            gaps = points[near] - grid.points(X[near, None], cells[near])[:, 0]
-            X[near] = (X[near] + np.einsum("ctg,cg->ct", reference.inverse(J), gaps)).clip(-0.5, 1.5)
+    distinct, rows = np.unique(cells, return_inverse=True)
+    nodes = grid.nodes(distinct)
+    origins, nodes = nodes[:, 0], nodes - nodes[:, :1]
+    inverses = reference.inverse(nodes[:, 1 : grid.tdim + 1].swapaxes(1, 2))
+    targets = points - origins[rows]
+    X = np.einsum("ctg,cg->ct", inverses[rows], targets)
+    element = grid.coordinate_element
+    bulges = np.abs(nodes @ inverses.swapaxes(1, 2) - element.points).sum(axis=2).max(axis=1)[rows]
+    active = np.flatnonzero((bulges > 1e-11) & (reference.barycentric(X).min(axis=1) > -1.5 * bulges))
+    for _ in range(12):
+        if len(active) == 0:
+            break
+        mapped = element.tabulate(1, X[active])[..., 0].swapaxes(0, 1) @ nodes[rows[active]]
+        steps = np.einsum("ctg,cg->ct", reference.inverse(mapped[:, 1:].swapaxes(1, 2)), targets[active] - mapped[:, 0])
+        X[active] = (X[active] + steps).clip(-0.5, 1.5)
+        sizes = np.abs(steps).sum(axis=1)
+        active = active[(sizes > 1e-7) & (reference.barycentric(X[active]).min(axis=1) > -sizes - 1e-3)]
     return X
 
 

@@ -1,0 +1,72 @@
+"""The values of modes at points."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import geometry
+from mpi4py import MPI
+
+from fem_eig.errors import InputError
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import Grid, chunks
+from fem_eig.geometry.reshaping import pull_back
+from fem_eig.problem.sampling import cell_coefficients
+from fem_eig.runtime.parallel import Array, largest, total
+
+_INSIDE = -1e-8
+
+
+class Located:
+    """Points, the same on every rank, each claimed by the one rank whose cell holds it."""
+
+    def __init__(self, grid: Grid, points: Array) -> None:
+        self._grid, self._count = grid, len(points)
+        slack = 1e-9 if grid.geometry_degree == 1 else 1e-2
+        padding = slack * largest(grid.comm, grid.diameters)
+        tree = geometry.bb_tree(grid.msh, grid.tdim, entities=np.arange(grid.num_cells, dtype=np.int32), padding=padding)
+        boxes = geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - grid.gdim)]))
+        rows, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), np.array(boxes.array)
+        X = np.concatenate([pull_back(grid, cells[run], points[rows[run]]) for run in chunks(len(rows), 20)])
+        depths = reference.barycentric(X).min(axis=1)
+        order = np.lexsort((-depths, rows))
+        best = order[np.unique(rows[order], return_index=True)[1]]
+        best = best[depths[best] > min(_INSIDE, -10 * grid.misfit)]
+        claims = np.full(len(points), np.inf)
+        claims[rows[best]] = grid.comm.rank
+        claims = total(grid.comm, claims, MPI.MIN)
+        best = best[claims[rows[best]] == grid.comm.rank]
+        self._found, self._rows, self._cells, self._X = claims < np.inf, rows[best], cells[best], X[best]
+
+    def _shared(self, own: Array) -> Array:
+        values = np.zeros((len(own), self._count))
+        values[:, self._rows] = own
+        return np.where(self._found, total(self._grid.comm, values), np.nan)
+
+    def of_cells(self, values: Array) -> Array:
+        """A per-cell value at each point; NaN outside the domain."""
+        return self._shared(values[None, self._cells])[0]
+
+    def of_functions(self, functions: list[Any]) -> Array:
+        """(function, point), for functions of one space; NaN outside the domain."""
+        own = np.zeros((len(functions), len(self._rows)))
+        for run in chunks(len(self._rows), 20) if functions else []:
+            phi = reference.basis(functions[0].ufl_element().basix_element, self._X[run])
+            for values, function in zip(own, functions):
+                values[run] = np.einsum("pn,pn->p", phi, cell_coefficients(function, self._cells[run])[..., 0])
+        return self._shared(own)
+
+
+def evaluate(grid: Grid, functions: list[Any], points: Any) -> Array:
+    """(mode, point) for points of shape (n, dimension), or (mode,) for a single point. Collective."""
+    try:
+        x = np.array(points, float)
+    except (TypeError, ValueError):
+        x = np.array(np.nan)
+    if grid.gdim == 1 and (x.ndim < 2 or x.shape[-1] != 1):
+        x = x[..., None]
+    if x.ndim == 0 or x.shape[-1] != grid.gdim or not np.isfinite(x).all():
+        raise InputError(f"points must be finite numbers in an array of shape (n, {grid.gdim}).")
+    flat = x.reshape(-1, grid.gdim)
+    if len(set(grid.comm.allgather(hash(tuple(flat.sum(axis=0)) + flat.shape)))) > 1:
+        raise InputError("Every rank must ask for the same points.")
+    return Located(grid, flat).of_functions(functions).reshape(len(functions), *x.shape[:-1])

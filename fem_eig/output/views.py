@@ -1,0 +1,91 @@
+"""Choosing what a picture shows: the box that holds the modes, and flat slices through it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import INTERIOR, Grid
+from fem_eig.output.evaluation import Located
+from fem_eig.problem.sampling import cell_coefficients
+from fem_eig.runtime.parallel import Array, everyones, largest, smallest
+
+PIXELS = 280
+_VISIBLE = 0.02
+"""A mode below this part of its peak would be drawn as zero."""
+
+
+@dataclass
+class Slice:
+    """A rectangle of sample points: the whole picture in 2-D, a cut in 3-D."""
+
+    axes: tuple[int, int]
+    across: Array
+    up: Array
+    caption: str
+    located: Located
+
+    def image(self, values: Array) -> Array:
+        """Values at the points, as rows and columns."""
+        return values.reshape(*values.shape[:-1], len(self.up), len(self.across))
+
+
+def make_slice(grid: Grid, box: Array, normal: int = 2, position: float = 0.0, pixels: int = PIXELS) -> Slice:
+    """Sample a box, in 3-D on the plane where the coordinate `normal` has a position. Collective."""
+    first, second = (axis for axis in range(3) if axis != normal)
+    across, up = (np.linspace(*box[axis], pixels) for axis in (first, second))
+    points = np.full((pixels, pixels, 3), position)
+    points[..., first], points[..., second] = np.meshgrid(across, up)
+    shown = round(position / np.ptp(box[normal]), 3) * np.ptp(box[normal]) + 0.0 if grid.gdim == 3 else 0
+    caption = f"{'xyz'[normal]} = {shown:.3g}" if grid.gdim == 3 else ""
+    return Slice((first, second), across, up, caption, Located(grid, points.reshape(-1, 3)[:, : grid.gdim]))
+
+
+def bounding_box(grid: Grid, cells: Any = slice(None)) -> Array:
+    """(gdim, 2). Collective."""
+    return np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in grid.nodes(cells).T])
+
+
+def visible_box(grid: Grid, functions: list[Any]) -> Array:
+    """The domain's box, or a smaller one if the modes vanish in most of it. Collective."""
+    whole, seen = bounding_box(grid), np.zeros((0, grid.gdim))
+    X = functions[0].ufl_element().basix_element.points
+    for function in functions:
+        sizes = np.abs(cell_coefficients(function)[..., 0])
+        shows = sizes > _VISIBLE * largest(grid.comm, sizes)
+        cells = np.flatnonzero(shows.any(axis=1))
+        if len(cells):
+            points = grid.points(X, cells)[shows[cells]]
+            seen = np.vstack([seen, points.min(axis=0), points.max(axis=0)])
+    box = np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in seen.T])
+    box += 0.15 * np.ptp(box, axis=1, keepdims=True) * [-1, 1]
+    is_small = (np.ptp(box, axis=1) < 0.7 * np.ptp(whole, axis=1)) & (np.ptp(box, axis=1) > 0)
+    return np.where(is_small[:, None], box.clip(whole[:, :1], whole[:, 1:]), whole)
+
+
+def telling_slice(grid: Grid, function: Any, box: Array) -> Slice:
+    """Of the three planes through a mode's peak, the one that shows most of its other lobes."""
+    sizes = np.abs(cell_coefficients(function)[..., 0])
+    peak, top = np.zeros((0, 3)), largest(grid.comm, sizes)
+    if sizes.max(initial=-1) == top:
+        cell, node = np.unravel_index(sizes.argmax(), sizes.shape)
+        peak = grid.points(function.ufl_element().basix_element.points, np.array([cell]))[:, node]
+    centre = everyones(grid.comm, peak)[0]
+    scores = []
+    for normal in (2, 1, 0):
+        values = np.nan_to_num(make_slice(grid, box, normal, centre[normal], 24).located.of_functions([function]))
+        lobes = min((values.clip(0) ** 2).sum(), (values.clip(max=0) ** 2).sum())
+        scores.append(round(float(lobes / (values**2).sum().clip(1e-300)), 1))
+    normal = 2 - int(np.argmax(scores))
+    return make_slice(grid, box, normal, centre[normal], PIXELS * 2 // 3)
+
+
+def edge_lines(grid: Grid, boundary_only: bool) -> Array:
+    """(edge, point, 2) on rank 0: the edges of a mesh of triangles, curved as they are. Collective."""
+    steps = np.linspace(0, 1, 2 if grid.geometry_degree == 1 else 9)[:, None]
+    lines = []
+    for edge, (start, stop) in enumerate(reference.vertices(2)[reference.entities(2, 1)]):
+        cells = np.flatnonzero((grid.facet_labels[:, edge] != INTERIOR) | (not boundary_only))
+        lines.append(grid.points(start + steps * (stop - start), cells))
+    return np.concatenate(grid.comm.gather(np.concatenate(lines)) or lines)

@@ -27,7 +27,9 @@ def mixed_box(rng, dim):
     lengths, free = rng.uniform(0.5, 2, dim), rng.random((dim, 2)) < 0.4
     boundary = {AXES[i] + ("min", "max")[end]: "neumann" for i, end in np.argwhere(free)}
     axes = [string(length, 1 - ends.sum() / 2) for length, ends in zip(lengths, free)]
-    return Problem(box([[0, length] for length in lengths]), boundary=boundary), sums(rng.integers(2, 13), *axes)
+    return Problem(box([[0, length] for length in lengths]), boundary=boundary), sums(
+        rng.integers(2, 13), *axes
+    )
 
 
 def robin_box(rng, dim):
@@ -53,7 +55,11 @@ def oscillator(rng, dim):
 
 def narrow_well(rng, dim):
     """A Poeschl-Teller well along x."""
-    depth, steepness, centre = rng.uniform(2.5, 3.5), 10 ** rng.uniform(0.5, 2.5 if dim == 1 else 1), rng.uniform(-5, 5)
+    depth, steepness, centre = (
+        rng.uniform(2.5, 3.5),
+        10 ** rng.uniform(0.5, 2.5 if dim == 1 else 1),
+        rng.uniform(-5, 5),
+    )
     potential = f"-{depth * (depth + 1) * steepness**2} / cosh({steepness} * (x - {centre}))^2"
     values = sums(2, -((steepness * (depth - np.arange(2))) ** 2), *[string(1)] * (dim - 1))
     return Problem(box([[-20, 20], [0, 1]][:dim]), potential=potential), values
@@ -76,9 +82,15 @@ def layers(rng, dim):
     """Diffusion and density jump together, at a place that no first mesh follows."""
     place, contrast = rng.uniform(0.1, 0.9), 10 ** rng.uniform(-2, 2)
     left, right = place, 1 - place
-    k = roots(lambda k: np.cos(k * left) * np.sin(k * right) + contrast * np.sin(k * left) * np.cos(k * right), 1e-3, 40)
+    k = roots(
+        lambda k: np.cos(k * left) * np.sin(k * right) + contrast * np.sin(k * left) * np.cos(k * right),
+        1e-3,
+        40,
+    )
     jump = f"where(x < {place}, 1, {contrast})"
-    return Problem(box([[0, 1]] * dim), jump, 0, jump), sums(rng.integers(1, 7), k**2, *[string(1)] * (dim - 1))
+    return Problem(box([[0, 1]] * dim), jump, 0, jump), sums(
+        rng.integers(1, 7), k**2, *[string(1)] * (dim - 1)
+    )
 
 
 def triangle(rng, dim):
@@ -96,7 +108,9 @@ def _round(dim, radial_equation, count):
     values = []
     for order in range(9):
         copies = 2 * order + 1 if dim == 3 else min(order + 1, 2)
-        values += [k**2 for k in roots(lambda k, order=order: radial_equation(order, k), 0.05, 14, 1500)] * copies
+        values += [
+            k**2 for k in roots(lambda k, order=order: radial_equation(order, k), 0.05, 14, 1500)
+        ] * copies
     return np.sort(values)[:count]
 
 

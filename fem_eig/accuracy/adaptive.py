@@ -1,6 +1,5 @@
 """Solving to a tolerance: solve, estimate, plan, refine, until every estimate meets it."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,17 +9,17 @@ import numpy as np
 from fem_eig.accuracy.assessment import Assessment, Solved, assess
 from fem_eig.accuracy.enrichment import measured, richer_degree
 from fem_eig.accuracy.estimate import estimate
-from fem_eig.discretisation.quadrature import is_exact
-from fem_eig.methods.correction import good_shift
 from fem_eig.accuracy.first_mesh import Fitter, too_coarse_for_waves
 from fem_eig.accuracy.indicators import INDICATORS, bulk
 from fem_eig.accuracy.planning import Planner, refined, room_to_halve
 from fem_eig.accuracy.singularities import SMOOTH, find_singularities
 from fem_eig.accuracy.stepping import Stepper
+from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space, bytes_needed, estimated_size, require_room
 from fem_eig.errors import InputError
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance, refine_uniformly
+from fem_eig.methods.correction import good_shift
 from fem_eig.methods.modes import algorithm, guards_for
 from fem_eig.methods.start import inherited_operator
 from fem_eig.methods.windows import Wanted, window_spectrum
@@ -33,7 +32,7 @@ from fem_eig.runtime.progress import phase, record, report
 from fem_eig.spectrum import Spectrum
 
 _FIRST_CELLS = {1: 8, 2: 32, 3: 100}
-_CELLS_PER_MODE = {1: 0.75, 2: 3, 3: 8}
+_CELLS_PER_MODE = {1: 0.75, 2: 3, 3: 16}
 _FIRST_DEGREE = {1: 6, 2: 5, 3: 4}
 _FIRST_DOFS = 30_000
 _ROUNDING = "rounding errors allow no more digits"
@@ -58,14 +57,20 @@ class Budget:
 
     def _bytes_for(self, grid: Grid, degree: int) -> float:
         # Below three dimensions there must be room to factorise too.
-        return bytes_needed(grid, degree, self._modes) + 3000 * (self._tdim < 3) * estimated_size(grid, degree)[0]
+        return (
+            bytes_needed(grid, degree, self._modes)
+            + 3000 * (self._tdim < 3) * estimated_size(grid, degree)[0]
+        )
 
     def has_memory_for(self, grid: Grid, degree: int) -> bool:
         return self._bytes_for(grid, degree) < 1.3 * self._bytes
 
     def dofs(self, grid: Grid, degree: int) -> float:
         """At a degree."""
-        return min(self.max_dofs or math.inf, self._bytes / self._bytes_for(grid, degree) * estimated_size(grid, degree)[0])
+        return min(
+            self.max_dofs or math.inf,
+            self._bytes / self._bytes_for(grid, degree) * estimated_size(grid, degree)[0],
+        )
 
     def reason(self, grid: Grid, degree: int) -> str:
         if self.max_dofs is not None and self.dofs(grid, degree) == self.max_dofs:
@@ -107,7 +112,9 @@ def adaptive(
         space = _first_space(operator, wanted, degree, budget, start)
     stepper = Stepper(wanted, tol, method, coarse_degree, subdomains, start)
     loop = _Loop(stepper, budget, degree, indicator, space.grid)
-    reason = None if fitter.saw_everything else "a coefficient has features too narrow for the budget to resolve"
+    reason = (
+        None if fitter.saw_everything else "a coefficient has features too narrow for the budget to resolve"
+    )
     try:
         loop.run(space)
     except _Stop as stop:
@@ -123,7 +130,13 @@ def adaptive(
         reason += f"; the estimated relative error is {worst:.1e}, for tol = {tol:g}"
     name = method if wanted.is_lowest else "direct"
     return window_spectrum(
-        best.modes, best.solved.skipped, best.chosen, name, errors=best.errors[best.chosen], reason=reason, parts=stepper.partition_of(best.modes.space)
+        best.modes,
+        best.solved.skipped,
+        best.chosen,
+        name,
+        errors=best.errors[best.chosen],
+        reason=reason,
+        parts=stepper.partition_of(best.modes.space),
     )
 
 
@@ -148,7 +161,9 @@ def _first_operator(
     if operator is not None:
         fitter = fitter_for(operator)
         # Cutting a mesh again for each new position of an interface would fill it with slivers.
-        if not operator.has_functions and (operator.grid.misfit > 10 * misfit or fitter.needs_new_vertices(operator.grid)):
+        if not operator.has_functions and (
+            operator.grid.misfit > 10 * misfit or fitter.needs_new_vertices(operator.grid)
+        ):
             operator = None
     if operator is None:
         cells = max(_FIRST_CELLS[tdim], _CELLS_PER_MODE[tdim] * wanted.count)
@@ -158,7 +173,9 @@ def _first_operator(
     return operator.on(refine_uniformly(fitter.fitted(operator.grid), refinements)), fitter, start
 
 
-def _first_space(operator: Operator, wanted: Wanted, degree: int | None, budget: Budget, start: Spectrum | None) -> Space:
+def _first_space(
+    operator: Operator, wanted: Wanted, degree: int | None, budget: Budget, start: Spectrum | None
+) -> Space:
     """A space that is cheap, yet large enough to hold the wanted modes."""
     first, tdim = operator.grid, operator.grid.tdim
     chosen = degree or (start.functions[0].ufl_element().degree if start is not None else _FIRST_DEGREE[tdim])
@@ -166,7 +183,11 @@ def _first_space(operator: Operator, wanted: Wanted, degree: int | None, budget:
     while True:
         grid = operator.grid
         if degree is None:
-            most = budget.dofs(grid, chosen) if start is not None else min(budget.dofs(grid, chosen), _FIRST_DOFS + 100 * wanted.count)
+            most = (
+                budget.dofs(grid, chosen)
+                if start is not None
+                else min(budget.dofs(grid, chosen), _FIRST_DOFS + 100 * wanted.count)
+            )
             while chosen > 2 and _dofs(grid, chosen) > most:
                 chosen -= 1
         if budget.max_dofs is not None and _dofs(grid, chosen) > budget.max_dofs:
@@ -176,14 +197,20 @@ def _first_space(operator: Operator, wanted: Wanted, degree: int | None, budget:
             )
         require_room(grid, chosen, wanted.count)
         space = Space(operator, chosen)
-        marked = np.full(grid.num_cells, space.eigenvalue_bound() < 2 * (wanted.count + guards_for(wanted.count)))
+        marked = np.full(
+            grid.num_cells, space.eigenvalue_bound() < 2 * (wanted.count + guards_for(wanted.count))
+        )
         if not wanted.is_lowest:
             top = wanted.interval[1] if wanted.interval else wanted.near
             _require_reachable(operator, top, chosen, wanted)  # type: ignore[arg-type]
             singular = find_singularities(operator).in_cells < SMOOTH
             waves = operator.survey.wavenumbers(top) * grid.diameters  # type: ignore[union-attr, arg-type]
-            marked |= (waves > 1.5 * chosen) & ~(singular & (waves > 2 * np.median(waves) if len(waves) else False))
-        if not anywhere(grid.comm, marked) or (space.size > 2 * wanted.count and 2 * space.dofs > budget.dofs(grid, chosen)):
+            marked |= (waves > 1.5 * chosen) & ~(
+                singular & (waves > 2 * np.median(waves) if len(waves) else False)
+            )
+        if not anywhere(grid.comm, marked) or (
+            space.size > 2 * wanted.count and 2 * space.dofs > budget.dofs(grid, chosen)
+        ):
             return space
         operator = operator.on(rebalance(bisect(grid, marked, wrap=operator.wrap)).forget_between(first))
 
@@ -207,8 +234,16 @@ def _require_reachable(operator: Operator, top: float, degree: int, wanted: Want
 class _Loop:
     """The steps of one run."""
 
-    def __init__(self, stepper: Stepper, budget: Budget, degree: int | None, indicator: str, first: Grid) -> None:
-        self._stepper, self._budget, self._degree, self._indicator, self._first = stepper, budget, degree, indicator, first
+    def __init__(
+        self, stepper: Stepper, budget: Budget, degree: int | None, indicator: str, first: Grid
+    ) -> None:
+        self._stepper, self._budget, self._degree, self._indicator, self._first = (
+            stepper,
+            budget,
+            degree,
+            indicator,
+            first,
+        )
         self._caution = 1.0
         """A factor on the estimates, raised when a later step shows that one was too low."""
         self._margin = 1.0
@@ -267,7 +302,10 @@ class _Loop:
 
     def _assess(self, solved: Solved, last: Assessment | None) -> Assessment:
         modes, wanted, tol = solved.modes, self._stepper.wanted, self._stepper.tol
-        if last is not None and (last.solved.skipped, len(last.errors)) == (solved.skipped, len(modes.values)):
+        if last is not None and (last.solved.skipped, len(last.errors)) == (
+            solved.skipped,
+            len(modes.values),
+        ):
             # The values cannot have fallen by more than the last step's true errors.
             telling = (last.errors < 1e-2 * last.allowed / tol) & (wanted.clearances(modes.values) == 0)
             underestimate = 1.2 * ((last.modes.values - modes.values) / last.errors)[telling].max(initial=0)
@@ -285,7 +323,9 @@ class _Loop:
     def _too_coarse(self, step: Assessment) -> Any:
         space = step.modes.space
         top = step.modes.values[max(step.chosen.stop - 1, 0)]
-        return too_coarse_for_waves(space.operator, top, space.degree, step.estimate.singularities.in_cells < SMOOTH)
+        return too_coarse_for_waves(
+            space.operator, top, space.degree, step.estimate.singularities.in_cells < SMOOTH
+        )
 
     def _next_space(self, step: Assessment, coarse: Any) -> Space:
         space, budget = step.modes.space, self._budget
@@ -295,7 +335,9 @@ class _Loop:
         floors = {
             _ROUNDING: step.rounding,
             "the curved boundary or interface cannot be followed more closely": step.estimate.geometry,
-            _TOO_SINGULAR: total(grid.comm, (step.estimate.singular + step.estimate.smooth)[too_small].sum(axis=0)),
+            _TOO_SINGULAR: total(
+                grid.comm, (step.estimate.singular + step.estimate.smooth)[too_small].sum(axis=0)
+            ),
         }
         floor = np.sum(list(floors.values()), axis=0)
         allowed = np.maximum(step.allowed - floor, 0.3 * floor) + floors[_TOO_SINGULAR]
@@ -317,7 +359,9 @@ class _Loop:
         degrees = range(space.degree, (self._degree or min(MAX_DEGREE, space.degree + 3)) + 1)
         most_cells = {p: budget.dofs(grid, p) * grid.total_cells / _dofs(grid, p) for p in degrees}
         with phase("estimates"):
-            planner = Planner(grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), self._margin)
+            planner = Planner(
+                grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), self._margin
+            )
         while True:
             with phase("estimates"):
                 plan = planner.cheapest(degrees, most_cells)

@@ -68,7 +68,9 @@ def scales(values: Array, errors: Array) -> Array:
 def widened_over_clusters(values: Array, errors: Array) -> Array:
     """Modes whose error bars overlap may be mixed or misordered, so each answers for the others."""
     apart = np.abs(values[:, None] - values)
-    return np.where(apart <= errors[:, None] + errors, errors - (apart - errors[:, None]).clip(0), 0).max(axis=1)
+    return np.where(apart <= errors[:, None] + errors, errors - (apart - errors[:, None]).clip(0), 0).max(
+        axis=1
+    )
 
 
 def assess(solved: Solved, found: Estimate, wanted: Wanted, tol: float) -> Assessment:
@@ -83,7 +85,16 @@ def assess(solved: Solved, found: Estimate, wanted: Wanted, tol: float) -> Asses
     own = discretisation + 3 * remaining + rounding + found.geometry
     errors = widened_over_clusters(modes.values, own)
     allowed = np.maximum(tol * scales(modes.values, own), wanted.clearances(modes.values) / 3)
-    return Assessment(Solved(modes, skipped, remaining), found, discretisation, rounding, noise, errors, allowed, wanted.among(modes.values, errors))
+    return Assessment(
+        Solved(modes, skipped, remaining),
+        found,
+        discretisation,
+        rounding,
+        noise,
+        errors,
+        allowed,
+        wanted.among(modes.values, errors),
+    )
 
 
 @phase("estimates")
@@ -101,7 +112,9 @@ def _without_cancellation(modes: Modes, rounding: Array) -> tuple[Modes, Array, 
     apart = np.abs(values[:, None] - values) + np.finfo(float).tiny
     mixing = np.minimum(apart, np.outer(rounding, rounding) / np.maximum(apart, _EPS * rounding)).sum(axis=1)
     energies = np.abs(values) + abs(modes.shift)
-    direct = 2 * np.sqrt(_EPS * rounding * energies) + _EPS * energies * (32 + np.sqrt(space.grid.total_cells))
+    direct = 2 * np.sqrt(_EPS * rounding * energies) + _EPS * energies * (
+        32 + np.sqrt(space.grid.total_cells)
+    )
     order = np.argsort(values, kind="stable")
     better = Modes(space, values[order], modes.vectors[:, order], modes.shift)
     return better, np.minimum(rounding + np.abs(values - modes.values), mixing + direct)[order], order

@@ -48,7 +48,9 @@ def measured(modes: Modes, shift: float, extrapolated: Estimate | None) -> Estim
         added += extrapolated.quadrature
     on_singularity = rest.singular / (rest.singular + rest.smooth)
     return dataclasses.replace(
-        rest, smooth=rest.smooth + (1 - on_singularity) * added, singular=rest.singular + on_singularity * added
+        rest,
+        smooth=rest.smooth + (1 - on_singularity) * added,
+        singular=rest.singular + on_singularity * added,
     )
 
 

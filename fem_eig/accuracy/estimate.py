@@ -67,9 +67,16 @@ def _splitting(tdim: int, degree: int) -> tuple[Array, Array, Array]:
     """From nodal values to the orthonormal coefficients of a function and of its reference gradient."""
     X, weights = reference.quadrature(tdim, 2 * degree)
     element = reference.lagrange(tdim, degree)
-    moments = basix.tabulate_polynomials(basix.PolynomialType.legendre, reference.CELL_TYPES[tdim], degree, X) * weights
+    moments = (
+        basix.tabulate_polynomials(basix.PolynomialType.legendre, reference.CELL_TYPES[tdim], degree, X)
+        * weights
+    )
     starts = np.array([math.comb(k - 1 + tdim, tdim) for k in range(degree + 1)])
-    return moments @ reference.basis(element, X), moments[: starts[-1]] @ reference.gradients(element, X), starts
+    return (
+        moments @ reference.basis(element, X),
+        moments[: starts[-1]] @ reference.gradients(element, X),
+        starts,
+    )
 
 
 def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
@@ -79,7 +86,9 @@ def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
     X, weights = reference.quadrature(grid.tdim, 2)
     sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
     inverses, measure = reference.inverse(J), reference.stretch(J) * weights / weights.sum()
-    metric = (measure[..., None, None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))).sum(axis=1)
+    metric = (
+        measure[..., None, None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))
+    ).sum(axis=1)
     count, functions, vectors = nodal.shape
     flat = (nodal - nodal[:, :1]).transpose(0, 2, 1).reshape(-1, functions)
     slopes = (flat @ to_slopes.reshape(-1, functions).T).reshape(count, vectors, grid.tdim, starts[-1])
@@ -93,14 +102,20 @@ def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
     return np.moveaxis(energies, 2, 0).clip(np.finfo(float).tiny)
 
 
-def _integrals(modes: Modes, terms: Terms, nodal: Array, cells: slice, degree: int, with_diffusion: bool) -> Array:
+def _integrals(
+    modes: Modes, terms: Terms, nodal: Array, cells: slice, degree: int, with_diffusion: bool
+) -> Array:
     """(cell, mode): a(u, u) - lambda b(u, u) on each cell, by the quadrature of a degree."""
     grid, element = modes.space.grid, modes.space.element
     X, weights = reference.quadrature(grid.tdim, degree)
     sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
     inverses, measure = reference.inverse(J), (reference.stretch(J) * weights)[..., None]
     squares = (reference.basis(element, X) @ nodal) ** 2
-    result = (measure * (sample(terms.potential)[..., None] - sample(terms.density)[..., None] * modes.values) * squares).sum(axis=1)
+    result = (
+        measure
+        * (sample(terms.potential)[..., None] - sample(terms.density)[..., None] * modes.values)
+        * squares
+    ).sum(axis=1)
     if with_diffusion:
         slopes = np.moveaxis(reference.gradients(element, X) @ (nodal - nodal[:, :1])[:, None], 1, 2)
         metric = measure[..., None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))
@@ -113,7 +128,9 @@ def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy:
     grid = modes.space.grid
     sample = Sampler(grid, reference.shrunk(reference.lattice(grid.tdim, 4), 1e-9), cells)
     traces = np.trace(terms.diffusion_at(sample), axis1=2, axis2=3)
-    V, rho = (np.nan_to_num(np.ptp(sample(c), axis=1, keepdims=True)) for c in (terms.potential, terms.density))
+    V, rho = (
+        np.nan_to_num(np.ptp(sample(c), axis=1, keepdims=True)) for c in (terms.potential, terms.density)
+    )
     mass = grid.volumes[cells, None] * (nodal**2).max(axis=1)
     contrast = np.nan_to_num(traces.max(axis=1) / traces.min(axis=1) - 1)
     return contrast[:, None] * energy + (V + rho * np.abs(modes.values)) * mass
@@ -136,7 +153,9 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
         nodal = space.cell_values(dof_values, cells)
         energies[:, cells] = _energies(modes, terms, nodal, cells)
         if inexact:
-            used, better = (_integrals(modes, terms, nodal, cells, degree, with_diffusion) for degree in (rule, richer))
+            used, better = (
+                _integrals(modes, terms, nodal, cells, degree, with_diffusion) for degree in (rule, richer)
+            )
             quadrature[cells] = _QUADRATURE_SAFETY * np.abs(used - better)
 
     decay, smooth = _smooth_tails(energies, grid)
@@ -153,13 +172,17 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     if has_hidden_jumps(terms.in_cells()):
         crossed |= quadrature.sum(axis=1) > 1e-6 * energies.sum(axis=(0, 2))
     cells = np.flatnonzero(crossed)
-    singular[cells] += _jump_errors(modes, terms, space.cell_values(dof_values, cells), cells, energies.sum(axis=0)[cells])
+    singular[cells] += _jump_errors(
+        modes, terms, space.cell_values(dof_values, cells), cells, energies.sum(axis=0)[cells]
+    )
     singularities.in_cells[cells] = np.minimum(singularities.in_cells[cells], 0.5)
 
     energy = total(grid.comm, energies.sum(axis=(0, 1)))
     if not (isinstance(terms.potential, Zero) and not terms.robin):
         energy += np.abs(modes.values - energy)
-    return Estimate(smooth, decay, singular, singularities, energies, quadrature, _GEOMETRY_SAFETY * grid.misfit * energy)
+    return Estimate(
+        smooth, decay, singular, singularities, energies, quadrature, _GEOMETRY_SAFETY * grid.misfit * energy
+    )
 
 
 def rough_cells(operator: Operator) -> Array:

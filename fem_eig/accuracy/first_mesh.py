@@ -36,7 +36,10 @@ class Fitter:
         self._profiles = [
             profile
             for profile in profiles(coefficients)
-            if all((found := isolated_zeros(pole, bounds)) is not None and not len(found) for pole in _denominators(profile))
+            if all(
+                (found := isolated_zeros(pole, bounds)) is not None and not len(found)
+                for pole in _denominators(profile)
+            )
         ]
         # A Function is known on descendants of its mesh only, and moving a vertex ends the descent.
         self._may_move = operator.grid.tdim == operator.grid.gdim and not operator.has_functions
@@ -116,7 +119,9 @@ def _denominators(profile: Expr) -> list[Expr]:
     for node in nodes(profile):
         if isinstance(node, classes.Division):
             found.append(node.ufl_operands[1])
-        elif isinstance(node, classes.Ln) or (isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1])):
+        elif isinstance(node, classes.Ln) or (
+            isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1])
+        ):
             found.append(node.ufl_operands[0])
     return [each for each in found if is_explicit(each)]
 

@@ -26,7 +26,9 @@ def recovery(modes: Modes) -> Array:
     index_map, volumes = space.V.dofmap.index_map, grid.volumes[:, None]
     patches = sum_at(index_map, space.cell_dofs, volumes)[space.cell_dofs]
     for index in np.ndindex(nodal.shape[2:]):
-        nodal[..., *index] = sum_at(index_map, space.cell_dofs, volumes * nodal[..., *index])[space.cell_dofs] / patches
+        nodal[..., *index] = (
+            sum_at(index_map, space.cell_dofs, volumes * nodal[..., *index])[space.cell_dofs] / patches
+        )
     X, weights = reference.quadrature(grid.tdim, 2 * space.degree)
     flux, A = _fluxes(modes, X)
     gaps = np.einsum("qn,cngm->cqgm", reference.basis(space.element, X), nodal, optimize=True) - flux
@@ -39,7 +41,9 @@ def flux_jump(modes: Modes) -> Array:
     tdim, X = grid.tdim, space.element.points
     flux, _ = _fluxes(modes, X)
     slopes = reference.inverse(grid.jacobians(X))
-    slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)[:, :, reference.opposite_vertices(tdim)]
+    slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)[
+        :, :, reference.opposite_vertices(tdim)
+    ]
     lengths = np.linalg.norm(slopes, axis=3)
     on_facets = np.array(space.element.entity_closure_dofs[tdim - 1])
     normal = ((slopes / lengths[..., None]) @ flux)[:, on_facets, np.arange(tdim + 1)[:, None]]
@@ -57,7 +61,9 @@ def flux_jump(modes: Modes) -> Array:
         Y, weights = reference.quadrature(tdim - 1, 2 * space.degree)
         squares = np.empty_like(squares)
         for facet, vertices in enumerate(reference.entities(tdim, tdim - 1)):
-            phi = reference.basis(space.element, reference.barycentric(Y) @ reference.vertices(tdim)[vertices])
+            phi = reference.basis(
+                space.element, reference.barycentric(Y) @ reference.vertices(tdim)[vertices]
+            )
             squares[:, facet] = weights / weights.sum() @ (phi[:, on_facets[facet]] @ jumps[:, facet]) ** 2
     areas = tdim * grid.volumes[:, None] * lengths.mean(axis=1)
     return grid.diameters[:, None] * (areas[..., None] * squares).sum(axis=1)

@@ -1,7 +1,6 @@
 """Fitting a mesh to the surfaces across which coefficients jump or kink."""
 
 import dataclasses
-
 from collections.abc import Callable
 
 import numpy as np
@@ -29,7 +28,9 @@ _LEAST_JACOBIAN = 0.02
 def _samples(grid: Grid, level: Expr, divisions: int = 4) -> Array:
     """(cell, point), the vertices first."""
     X = np.vstack([reference.vertices(grid.tdim), reference.lattice(grid.tdim, divisions)])
-    return np.concatenate([evaluate(level, grid.points(X, cells)) for cells in chunks(grid.num_cells, 4 * len(X))])
+    return np.concatenate(
+        [evaluate(level, grid.points(X, cells)) for cells in chunks(grid.num_cells, 4 * len(X))]
+    )
 
 
 def _negligible(grid: Grid, values: Array) -> Array:
@@ -103,7 +104,9 @@ def _crossings(grid: Grid, level: Expr) -> tuple[Array, Array]:
     low, high = np.zeros(len(cell)), np.ones(len(cell))
     for _ in range(54):
         middle = (low + high) / 2
-        points = nodes[:, 0] + np.einsum("cn,cng->cg", reference.basis(curve, middle[:, None]), nodes - nodes[:, :1])
+        points = nodes[:, 0] + np.einsum(
+            "cn,cng->cg", reference.basis(curve, middle[:, None]), nodes - nodes[:, :1]
+        )
         before = evaluate(level, points) * signs[cell, edge, 0] > 0
         low, high = np.where(before, middle, low), np.where(before, high, middle)
     fractions = np.full(cut.shape, 0.5)
@@ -111,7 +114,9 @@ def _crossings(grid: Grid, level: Expr) -> tuple[Array, Array]:
     return cut, fractions
 
 
-def fit_level(grid: Grid, level: Expr, earlier: list[Expr], pinned: Pins, target: float, wrap: Wrap | None) -> Grid:
+def fit_level(
+    grid: Grid, level: Expr, earlier: list[Expr], pinned: Pins, target: float, wrap: Wrap | None
+) -> Grid:
     """A mesh with facets along the level set, curved if it is, made by moving vertices and cutting cells.
 
     Where curving would fold a sliver, the vertices nearby are shaken and the fit is tried again.
@@ -124,7 +129,9 @@ def fit_level(grid: Grid, level: Expr, earlier: list[Expr], pinned: Pins, target
     for attempt in range(1, _ATTEMPTS + 1):
         cut = cut_along_level(_snapped(grid, level, free(grid)), level)
         trial = _curved(cut, level, _TRIAL_MISFIT)
-        unfitted = everyones(grid.comm, trial.corners(np.flatnonzero(crossed_cells(trial, [level]))).mean(axis=1))
+        unfitted = everyones(
+            grid.comm, trial.corners(np.flatnonzero(crossed_cells(trial, [level]))).mean(axis=1)
+        )
         if best is None or len(unfitted) < best[0]:
             best = len(unfitted), cut
         if len(unfitted) == 0:
@@ -151,7 +158,9 @@ def _snapped(grid: Grid, level: Expr, free: Array) -> Grid:
         close[cell, ends[edge, end]] = True
     close = shared_flags(grid, close) & free
     corners, moves = grid.corners(), np.zeros((*close.shape, grid.gdim))
-    moves[close] = np.nan_to_num(_project(level, corners[close], largest(grid.comm, grid.diameters)) - corners[close])
+    moves[close] = np.nan_to_num(
+        _project(level, corners[close], largest(grid.comm, grid.diameters)) - corners[close]
+    )
     # A cell with every vertex on the surface would have no side to lie on.
     moves = permitted(grid, moves)
     lengths = np.linalg.norm(moves, axis=2)
@@ -209,11 +218,15 @@ def _boundary_shift(grid: Grid, nodes: Array, bent: Array, new_degree: int) -> f
     tdim, element = grid.tdim, reference.lagrange(grid.tdim, new_degree)
     moves = bent - reference.basis(reference.lagrange(tdim, grid.geometry_degree), element.points) @ nodes
     labels = grid.cell_labels[:, None]
-    fixed = (grid.facet_labels != INTERIOR) | (shared_maxima(grid, labels, tdim - 1) != -shared_maxima(grid, -labels, tdim - 1))
+    fixed = (grid.facet_labels != INTERIOR) | (
+        shared_maxima(grid, labels, tdim - 1) != -shared_maxima(grid, -labels, tdim - 1)
+    )
     shift = 0.0
     for facet, vertex in enumerate(reference.opposite_vertices(tdim)):
         cells, on = np.flatnonzero(fixed[:, facet]), element.entity_closure_dofs[tdim - 1][facet]
         inverses = reference.inverse(grid.jacobians(element.points[on], cells))
-        across = reference.barycentric((inverses @ moves[cells][:, on, :, None])[..., 0])[..., vertex] - (vertex == 0)
+        across = reference.barycentric((inverses @ moves[cells][:, on, :, None])[..., 0])[..., vertex] - (
+            vertex == 0
+        )
         shift = max(shift, np.abs(across).max(initial=0))
     return largest(grid.comm, np.array(shift))

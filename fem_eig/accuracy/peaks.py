@@ -22,7 +22,9 @@ def hiding_cells(grid: Grid, profile: Expr, tol: float) -> Array:
     seen_low, seen_high, low, high, doubt = np.zeros((5, grid.num_cells))
     with np.errstate(all="ignore"):
         for cells in chunks(grid.num_cells, 4 * len(rules[1][0])):
-            coarse, fine, edge = (evaluate(profile, grid.points(X, cells)) for X in (rules[0][0], rules[1][0], closed))
+            coarse, fine, edge = (
+                evaluate(profile, grid.points(X, cells)) for X in (rules[0][0], rules[1][0], closed)
+            )
             doubt[cells] = np.abs(coarse @ rules[0][1] - fine @ rules[1][1]) / rules[0][1].sum()
             seen_low[cells], seen_high[cells] = coarse.min(axis=1), coarse.max(axis=1)
             every = np.hstack([coarse, fine, edge])

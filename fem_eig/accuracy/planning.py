@@ -14,10 +14,10 @@ from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array, anywhere, fetch, largest, total
 from fem_eig.runtime.progress import phase
 
-_GOAL = 0.6
+_GOAL = 0.3
 """The part of the allowed error to aim for, so that one more step is seldom needed."""
 _LAYER_RATIO = {1: 0.25, 2: 0.35, 3: 0.5}
-_MOST_GROWTH = {1: 64, 2: 40, 3: 12}
+_MOST_GROWTH = {1: 64, 2: 40, 3: 60}
 """How many times the cost may grow in a step: estimates on a coarse mesh do not reach further."""
 _MOST_HALVINGS = 3
 _RING_DECAY = 0.15
@@ -100,7 +100,10 @@ class Planner:
         with np.errstate(divide="ignore"):
             excess = np.log2(singular.max(axis=1) / threshold).clip(0)
             # A point costs a few cells per halving, so it is graded well past the threshold.
-            shrink = np.where(is_graded, (excess + 2 * (excess > 0)) / 2, excess / (2 + 1 / self._exponents)) / self._exponents
+            shrink = (
+                np.where(is_graded, (excess + 2 * (excess > 0)) / 2, excess / (2 + 1 / self._exponents))
+                / self._exponents
+            )
             shrink = np.minimum(shrink, np.minimum(self._room, np.where(is_graded, 40, _MOST_HALVINGS)))
             smooth = smooth + singular * (is_graded & (shrink > 0))[:, None] * _RING_DECAY**degree
             halvings = np.log2(smooth.max(axis=1) / threshold).clip(0) / (2 * degree + tdim)

@@ -57,7 +57,9 @@ def _pole_exponents(operator: Operator, terms: Terms) -> tuple[Array, Array]:
     at_vertices, in_cells = np.full((grid.num_cells, grid.tdim + 1), SMOOTH), np.full(grid.num_cells, SMOOTH)
     diagonal = list(dict.fromkeys(row[i] for i, row in enumerate(terms.diffusion)))
     is_radial = operator.problem.domain.angular_momentum is not None
-    degenerate = poles(diagonal) + [a for a in diagonal if is_explicit(a) and not (is_radial or contains(a, Conditional))]
+    degenerate = poles(diagonal) + [
+        a for a in diagonal if is_explicit(a) and not (is_radial or contains(a, Conditional))
+    ]
     X = np.vstack([reference.vertices(grid.tdim), reference.lattice(grid.tdim, 3)])
     for zeros, exponent in ((poles(terms.everywhere()), 1.0), (degenerate, 0.25)):
         for function in zeros:
@@ -75,7 +77,10 @@ def _pole_exponents(operator: Operator, terms: Terms) -> tuple[Array, Array]:
 
 def _vanishes_at_vertices(function: Expr, corners: Array) -> Array:
     """Whether the function shrinks to nothing on the way to each vertex, not merely becomes small."""
-    at, beside = (np.abs(evaluate(function, corners + t * (corners.mean(axis=1, keepdims=True) - corners))) for t in (0, 1e-2))
+    at, beside = (
+        np.abs(evaluate(function, corners + t * (corners.mean(axis=1, keepdims=True) - corners)))
+        for t in (0, 1e-2)
+    )
     return at < 0.1 * beside
 
 
@@ -90,7 +95,9 @@ def _inverse_square_exponents(operator: Operator, terms: Terms, at_poles: Array)
         distances = ((sample.points - grid.corners(cells)) ** 2).sum(axis=2)
         strengths.append(sample(terms.potential) * distances / sample(terms.diffusion[0][0]))
     is_inverse_square = at_poles[cells] & (np.abs(strengths[1]) > 0.3 * np.abs(strengths[0]) + 1e-5)
-    exponents[cells] = np.where(is_inverse_square, np.sqrt(((dim - 2) ** 2 / 4 + strengths[1]).clip(1e-3)), SMOOTH)
+    exponents[cells] = np.where(
+        is_inverse_square, np.sqrt(((dim - 2) ** 2 / 4 + strengths[1]).clip(1e-3)), SMOOTH
+    )
     return -shared_maxima(grid, -exponents)
 
 
@@ -108,7 +115,9 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
     for cells in chunks(grid.num_cells, 20 * len(X)):
         slopes = reference.inverse(grid.jacobians(X, cells))
         slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
-        normals = np.broadcast_to(slopes, (len(slopes), len(X), *slopes.shape[2:]))[:, np.arange(len(X))[:, None], others]
+        normals = np.broadcast_to(slopes, (len(slopes), len(X), *slopes.shape[2:]))[
+            :, np.arange(len(X))[:, None], others
+        ]
         normals = normals / np.linalg.norm(normals, axis=3, keepdims=True)
         A = terms.diffusion_at(Sampler(grid, reference.shrunk(X, 1e-5), cells))
         with np.errstate(all="ignore"):
@@ -125,7 +134,9 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
     def extremes(values: Array) -> tuple[Array, Array]:
         return -shared_maxima(grid, -values, tdim - 2), shared_maxima(grid, values, tdim - 2)
 
-    numbers = np.where(operator.boundary.facets(grid, "periodic"), INTERIOR, operator.boundary.numbers(grid))[:, facets]
+    numbers = np.where(operator.boundary.facets(grid, "periodic"), INTERIOR, operator.boundary.numbers(grid))[
+        :, facets
+    ]
     held = operator.boundary.facets(grid, "dirichlet")[:, facets]
     sides, held_sides = around((numbers != INTERIOR).sum(axis=2)), around(held.sum(axis=2))
     on_seam = around(operator.boundary.facets(grid, "periodic")[:, facets].sum(axis=2)) > 0
@@ -140,7 +151,9 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
     )
     is_flat = (sides == 0) | ((np.abs(angle - np.pi) < _ANGLE) & ~is_mixed & ~(has_flux & changes))
     is_plain = all(isinstance(c, LITERALS) for c in terms.in_cells()) and grid.geometry_degree == 1
-    whole = np.where(has_flux, exponents + is_mixed, SMOOTH if is_plain else exponents + 2 - (held_sides < sides))
+    whole = np.where(
+        has_flux, exponents + is_mixed, SMOOTH if is_plain else exponents + 2 - (held_sides < sides)
+    )
     uniform = np.where(is_flat, SMOOTH, np.where(is_whole, whole, exponents))
 
     (least, most), (least_skew, most_skew) = extremes(stiffness), extremes(skew)
@@ -155,7 +168,12 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
         is_regular &= np.abs(around(same * plain) - np.where(sides > 0, np.pi / 2, np.pi)) < 10 * _ANGLE
     is_regular &= (sides == 0) | (~is_mixed & ~has_flux & terms.is_isotropic)
     # The checkerboard (Kellogg 1974) is the worst junction for a given contrast.
-    junctions = np.minimum(exponents, 1) * 4 / np.pi * np.arctan(np.exp((least - most) / 2 - (most_skew - least_skew)))
+    junctions = (
+        np.minimum(exponents, 1)
+        * 4
+        / np.pi
+        * np.arctan(np.exp((least - most) / 2 - (most_skew - least_skew)))
+    )
     junctions = np.where(is_regular, SMOOTH if is_plain else 3.0, junctions.clip(0.01))
     on_uniform_seam = on_seam & ~is_junction & (sides == 0)
     return np.where(on_uniform_seam, SMOOTH, np.where(is_junction, junctions, uniform))

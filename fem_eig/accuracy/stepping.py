@@ -28,10 +28,21 @@ class Stepper:
     """Finds the wanted modes, and some guards, in one space after another."""
 
     def __init__(
-        self, wanted: Wanted, tol: float, method: str, coarse_degree: int | None, subdomains: Any, start: Spectrum | None
+        self,
+        wanted: Wanted,
+        tol: float,
+        method: str,
+        coarse_degree: int | None,
+        subdomains: Any,
+        start: Spectrum | None,
     ) -> None:
         self.wanted, self.tol = wanted, tol
-        self._method, self._coarse_degree, self._subdomains, self._start = method, coarse_degree, subdomains, start
+        self._method, self._coarse_degree, self._subdomains, self._start = (
+            method,
+            coarse_degree,
+            subdomains,
+            start,
+        )
         self._count = wanted.count
         """How many to converge: more than wanted if those are all zero."""
         self._confirmed: Modes | None = None
@@ -47,7 +58,10 @@ class Stepper:
         """The modes of a space that contains the last step's. Collective."""
         self.sweeps = 0
         if not self.wanted.is_lowest:
-            modes, skipped = window_modes(space, self.wanted, )
+            modes, skipped = window_modes(
+                space,
+                self.wanted,
+            )
             return Solved(modes, skipped, np.zeros(len(modes.values)))
         solved = self._lowest(space, last)
         while self._all_zero(solved.modes) and len(solved.modes.values) < finite_eigenvalues(space.pencil):
@@ -56,7 +70,11 @@ class Stepper:
         return solved
 
     def _all_zero(self, modes: Modes) -> bool:
-        return bool(np.all(np.abs(modes.values) < 100 * rounding_errors(modes.space.pencil, modes.values, modes.vectors)))
+        return bool(
+            np.all(
+                np.abs(modes.values) < 100 * rounding_errors(modes.space.pencil, modes.values, modes.vectors)
+            )
+        )
 
     def _directly(self, space: Space) -> Solved:
         self._confirmed = direct_modes(space, self._count, factorise=True)
@@ -67,7 +85,9 @@ class Stepper:
             return self._directly(space)
         size = min(self._count + guards_for(self._count), finite_eigenvalues(space.pencil))
         if last is not None:
-            return self._swept(space, last.modes.space.functions(last.modes.vectors), last.modes.values, last.errors)
+            return self._swept(
+                space, last.modes.space.functions(last.modes.vectors), last.modes.values, last.errors
+            )
         if self._start is not None and self._start._first == 0 and len(self._start) >= self._count:
             functions = (self._start.functions + self._start._guards)[:size]
             return self._swept(space, functions, None, None)
@@ -77,19 +97,25 @@ class Stepper:
         self._confirmed = coarse = coarse_modes(space.operator, self._count, degree, space.degree)
         return self._swept(space, coarse.space.functions(coarse.vectors), coarse.values, None)
 
-    def _swept(self, space: Space, functions: list[Any], values: Array | None, errors: Array | None) -> Solved:
+    def _swept(
+        self, space: Space, functions: list[Any], values: Array | None, errors: Array | None
+    ) -> Solved:
         """Correct functions from a coarser space, whose values and errors may be known."""
         X = interpolate(functions, space)
         if values is None:
             values, X = polished(space.pencil, X)
-        lowest = values if errors is None else np.append(values[0] - min(errors[0], np.ptp(values)), values[1:])
+        lowest = (
+            values if errors is None else np.append(values[0] - min(errors[0], np.ptp(values)), values[1:])
+        )
 
         def allowed(values: Array) -> Array:
             return _ITERATION_SHARE * self.tol * scales(values, 100 * noise[: len(values)])
 
         noise = rounding_errors(space.pencil, values, X)
         safe, spacing, _ = shift_guess(space)
-        sweeper = Sweeper(space, self.partition_of(space), good_shift(lowest, within_reach(safe, lowest, spacing)))
+        sweeper = Sweeper(
+            space, self.partition_of(space), good_shift(lowest, within_reach(safe, lowest, spacing))
+        )
         outcome = sweeper.run(X, self._count, allowed)
         self.sweeps = outcome.sweeps
         if not outcome.converged and can_factorise(space):
@@ -118,4 +144,6 @@ class Stepper:
 def _is_complete(step: Assessment) -> bool:
     """Whether a step's modes, guards included, are the lowest of their space."""
     modes = step.modes
-    return can_factorise(modes.space) and count_is_confirmed(modes, len(modes.values), 3 * step.solved.remaining)
+    return can_factorise(modes.space) and count_is_confirmed(
+        modes, len(modes.values), 3 * step.solved.remaining
+    )

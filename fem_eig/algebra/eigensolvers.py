@@ -17,6 +17,7 @@ from fem_eig.runtime.progress import report
 
 _DENSE_SIZE = 120
 _RESTARTS = 10
+_AGGREGATED_SIZE = 4000
 
 
 class _Preconditioner:
@@ -82,6 +83,7 @@ def _shift_invert(
     known: Array,
     name: str,
     target: float | None = None,
+    tol: float = 1e-9,
 ) -> Array:
     """Krylov-Schur for B x = mu (A - shift B) x: the eigenvectors lowest or nearest to a target.
 
@@ -106,11 +108,9 @@ def _shift_invert(
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
     eps.setPurify(False)
     eps.setDimensions(count, min(max(2 * count, count + 20), pencil.size - known.shape[1] - 1))
-    eps.setTolerances(1e-9, 40)
+    eps.setTolerances(tol, 40)
     if known.shape[1]:
-        eps.setDeflationSpace(
-            [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=K.comm) for x in known.T]
-        )
+        eps.setDeflationSpace(_as_vectors(known, K.comm))
     return np.hstack([known, _eigenvectors(eps, count)])
 
 
@@ -205,6 +205,30 @@ def window_by_factorising(
     raise SolverError(f"SLEPc did not find every eigenvalue near {centre:g}.")
 
 
+def _as_vectors(X: Array, comm: PETSc.Comm) -> list[PETSc.Vec]:
+    return [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=comm) for x in X.T]
+
+
+def _aggregated_modes(pencil: Pencil, count: int, shift: float, cycle: Solver) -> Array:
+    """Starting vectors: the modes on a small level of the multigrid hierarchy, and some noise."""
+    pc, levels, small = cycle.ksp.getPC(), [], pencil
+    if pc.getType() == "gamg" and cycle.ksp.comm.size == pencil.comm.size:
+        for level in range(pc.getMGLevels() - 1, 0, -1):
+            P = pc.getMGInterpolation(level)
+            if P.getSize()[1] < 20 * count or small.size < _AGGREGATED_SIZE:
+                break
+            levels.append(P)
+            small = Pencil(small.A.ptap(P), small.B.ptap(P), pencil.tdim)
+    if not levels:
+        return blocks.empty(pencil.local_size, 0)
+    solver = Solver(small.shifted(shift), "factor", "aggregated")
+    X = _shift_invert(small, shift, solver, count, blocks.empty(small.local_size, 0), "aggregated", tol=1e-3)
+    for P in reversed(levels):
+        X = blocks.product(P, X)
+    # The noise holds every mode, also those that the small level cannot show.
+    return X + 1e-3 * largest(pencil.comm, np.abs(X)) * blocks.random(pencil.comm, *X.shape)
+
+
 def lowest_by_lobpcg(
     pencil: Pencil, count: int, shift: float, cycle: Solver, tol: float, name: str
 ) -> tuple[Array, Array]:
@@ -216,6 +240,7 @@ def lowest_by_lobpcg(
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)
     eps.setTolerances(tol, 500)
+    eps.setInitialSpace(_as_vectors(_aggregated_modes(pencil, count, shift, cycle), K.comm))
     X = _eigenvectors(eps, count)
     if X.shape[1] < count:
         raise SolverError(f"LOBPCG found {X.shape[1]} of {count} eigenvalues.")

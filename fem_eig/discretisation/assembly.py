@@ -78,7 +78,7 @@ def assemble(operator: Operator, V: Any, numbering: Array, local_size: int) -> P
     A = _zero_matrix(grid.comm, cell_unknowns, local_size)
     local_to_global = PETSc.LGMap().create(numbering, comm=grid.comm)
     A.setLGMap(local_to_global, local_to_global)
-    B = A.duplicate()
+    B = A.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
     for matrix, form in zip((A, B), forms):
         terms, rest = split_form(form, grid)
         for cells, values in cell_matrices(terms, grid, V.ufl_element().basix_element):

@@ -6,6 +6,7 @@ the speed of BLAS at any degree and needs no compiler. Other terms go to FFCx.
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -41,7 +42,11 @@ def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
     terms, rest = [], []
     for integral in form.integrals():
         tensor = None
-        if integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere" and not integral.metadata():
+        if (
+            integral.integral_type() == "cell"
+            and integral.subdomain_id() == "everywhere"
+            and not integral.metadata()
+        ):
             tensor = coefficient_tensor(integral.integrand(), grid.gdim)
         if tensor is None or not all(isinstance(c, Zero) for c in (*tensor[0, 1:], *tensor[1:, 0])):
             rest.append(integral)
@@ -55,7 +60,9 @@ def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
         for entries, has_slopes in ((slopes, True), ({(0, 0): tensor[0, 0]}, False)):
             if entries := {place: c for place, c in entries.items() if not isinstance(c, Zero)}:
                 degree = max(map(estimate_total_polynomial_degree, entries.values()))
-                terms.append(_Term(entries, has_slopes, degree if is_exact(list(entries.values()), grid) else None))
+                terms.append(
+                    _Term(entries, has_slopes, degree if is_exact(list(entries.values()), grid) else None)
+                )
     return terms, ufl.Form(rest)
 
 
@@ -70,8 +77,11 @@ def cell_matrices(terms: list[_Term], grid: Grid, element: Any) -> Iterator[tupl
 
 def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:
     """(cell, pair of reference directions, point): the coefficients pulled back to the reference cell."""
-    sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
+    sample = Sampler(grid, X, cells)
     values = {c: sample(c) for c in term.entries.values()}
+    if not term.has_slopes and grid.geometry_degree == 1:
+        return (math.factorial(grid.tdim) * grid.volumes[cells, None] * values[term.entries[0, 0]])[:, None]
+    J = grid.jacobians(X, cells)
     if not term.has_slopes:
         return (reference.stretch(J) * values[term.entries[0, 0]])[:, None]
     K, (a, b) = reference.inverse(J), np.triu_indices(grid.tdim)
@@ -91,7 +101,9 @@ class _Rule:
             self.X, self._w = points, w = reference.quadrature(tdim, highest_degree(tdim, element.degree))
         else:
             points, w = reference.quadrature(tdim, 2 * (element.degree - has_slopes) + coefficient_degree)
-        self._phi = reference.gradients(element, points) if has_slopes else reference.basis(element, points)[None]
+        self._phi = (
+            reference.gradients(element, points) if has_slopes else reference.basis(element, points)[None]
+        )
         self._pairs = np.triu_indices(len(self._phi))
         self._table: Array | None = None
         self.width = self._phi.size

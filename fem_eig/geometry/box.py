@@ -11,7 +11,8 @@ from mpi4py import MPI
 from fem_eig.errors import InputError, brief, integer, real
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain, Groups, require_room_for_cells
-from fem_eig.geometry.grid import INTERIOR, Cells, Grid, build_grid
+from fem_eig.geometry.grid import INTERIOR, Cells, Grid
+from fem_eig.geometry.in_place import grid_in_place
 from fem_eig.runtime.parallel import Array, Comm
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -64,7 +65,7 @@ class Box(Domain):
     def grid(self, cell_count: int, misfit: float) -> Grid:
         counts = self.divisions(cell_count)
         axes = [np.linspace(low, high, n + 1) for (low, high), n in zip(self.bounds, counts)]
-        return build_grid(self.comm, _own_block(self.comm, axes), partition=False)
+        return grid_in_place(self.comm, _own_block(self.comm, axes))
 
 
 class Radial(Box):
@@ -88,14 +89,27 @@ def _own_block(comm: Comm, axes: list[Array]) -> Cells:
     dim, counts = len(axes), np.array([len(axis) - 1 for axis in axes])
     blocks = np.empty(dim, int)
     blocks[np.argsort(-counts, kind="stable")] = MPI.Compute_dims(comm.size, dim)
-    position = np.array(np.unravel_index(comm.rank, blocks))
-    first, last = position * counts // blocks, (position + 1) * counts // blocks
+    cuts = [np.arange(parts + 1) * count // parts for parts, count in zip(blocks, counts)]
+    position = np.unravel_index(comm.rank, blocks)
+    first, last = (np.array([cut[p + end] for cut, p in zip(cuts, position)]) for end in (0, 1))
     boxes = np.indices(last - first).reshape(dim, -1).T + first
+
+    # A point belongs to the block of the box above it, or of the last box.
+    lattice = np.indices(last - first + 1).reshape(dim, -1) + first[:, None]
+    owners, places = [], np.zeros(lattice.shape[1], np.int64)
+    for index, cut, count in zip(lattice, cuts, counts):
+        owner = np.searchsorted(cut, np.minimum(index, count - 1), side="right") - 1
+        places = places * (cut[owner + 1] - cut[owner] + (cut[owner + 1] == count)) + index - cut[owner]
+        owners.append(owner)
+    ranks = np.ravel_multi_index(owners, blocks)
+    own = lattice[:, ranks == comm.rank]
+    numbers = np.cumsum([0, *comm.allgather(own.shape[1])])[ranks] + places
+    points = np.column_stack([axis[index] for axis, index in zip(axes, own)])
 
     steps = np.eye(dim, dtype=int)[list(itertools.permutations(range(dim)))]
     paths = np.concatenate([np.zeros_like(steps[:, :1]), steps.cumsum(axis=1)], axis=1)
-    strides = np.append(np.cumprod(counts[:0:-1] + 1)[::-1], 1)
-    vertices = (boxes @ strides)[:, None, None] + paths @ strides
+    strides = np.append(np.cumprod((last - first + 1)[:0:-1])[::-1], 1)
+    vertices = numbers[((boxes - first) @ strides)[:, None, None] + paths @ strides]
 
     facet_labels = np.full(vertices.shape, INTERIOR, np.int32)
     facets = paths[:, reference.entities(dim, dim - 1)]
@@ -104,9 +118,6 @@ def _own_block(comm: Comm, axes: list[Array]) -> Cells:
         outer = np.flatnonzero(boxes[:, axis] == end * (counts[axis] - 1))
         facet_labels[outer[:, None], simplex, facet] = 2 * axis + end + 1
 
-    everyone = math.prod(counts + 1)
-    own = np.arange(everyone * comm.rank // comm.size, everyone * (comm.rank + 1) // comm.size)
-    points = np.column_stack([axis[i] for axis, i in zip(axes, np.unravel_index(own, counts + 1))])
     vertices, facet_labels = vertices.reshape(-1, dim + 1), facet_labels.reshape(-1, dim + 1)
     return Cells(points, vertices, np.zeros(len(vertices), np.int32), facet_labels)
 

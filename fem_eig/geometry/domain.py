@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from fem_eig.geometry.grid import Grid
 from fem_eig.runtime.memory import require_memory
@@ -18,6 +19,8 @@ class Domain(ABC):
 
     angular_momentum: int | None = None
     """Set where the one coordinate is the radius of a ball."""
+    interior: Sequence[str | int] = ()
+    """Named curves or surfaces that lie inside, and so can carry no boundary condition."""
     is_box = False
     """Whether opposite sides are meshed alike, as periodic conditions need."""
 

@@ -22,7 +22,9 @@ _UNTAGGED = np.iinfo(np.int32).min
 def _lasting_comm(msh: mesh.Mesh) -> Comm:
     """The mesh's ranks, in a communicator that is not freed with the mesh."""
     standard = (MPI.COMM_WORLD, MPI.COMM_SELF)
-    return next((comm for comm in standard if msh.comm.Compare(comm) == MPI.CONGRUENT), None) or msh.comm.Dup()
+    return (
+        next((comm for comm in standard if msh.comm.Compare(comm) == MPI.CONGRUENT), None) or msh.comm.Dup()
+    )
 
 
 class GivenMesh(Domain):

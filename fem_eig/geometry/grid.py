@@ -113,6 +113,8 @@ class Grid:
         """(cell, point, gdim): where reference points lie. X may differ by cell, on a first axis."""
         nodes = self.nodes(cells)
         phi = reference.basis(self.coordinate_element, X.reshape(-1, self.tdim))
+        if X.ndim == 2 and self.geometry_degree == 1:
+            return np.tensordot(phi, nodes, axes=(1, 1)).swapaxes(0, 1)
         # Relative to a vertex, so that tiny cells far from the origin keep their shape.
         return nodes[:, :1] + phi.reshape(*X.shape[:-1], phi.shape[-1]) @ (nodes - nodes[:, :1])
 

@@ -14,7 +14,7 @@ from fem_eig.geometry.grid import Cells, Grid, Lineage, curved_mesh
 from fem_eig.runtime.parallel import Comm, fetch, offset
 
 
-def grid_in_place(comm: Comm, cells: Cells, origin: Lineage) -> Grid:
+def grid_in_place(comm: Comm, cells: Cells, origin: Lineage | None = None) -> Grid:
     """As `build_grid` with no partitioning. Each of a rank's points must be a vertex of one of its cells."""
     tdim, (owned, gdim) = cells.vertices.shape[1] - 1, cells.points.shape
     starts = np.cumsum([0, *comm.allgather(owned)])

@@ -25,7 +25,9 @@ def shared_maxima(grid: Grid, values: Array, dim: int = 0) -> Array:
 
 def on_facets(tdim: int, facets: Array, dim: int) -> Array:
     """(cell, local entity): whether the entity lies on one of the cell's flagged facets."""
-    lies_on = (reference.entities(tdim, dim)[None] != reference.opposite_vertices(tdim)[:, None, None]).all(axis=2)
+    lies_on = (reference.entities(tdim, dim)[None] != reference.opposite_vertices(tdim)[:, None, None]).all(
+        axis=2
+    )
     return facets @ lies_on
 
 
@@ -36,11 +38,17 @@ def permitted(grid: Grid, moves: Array) -> Array:
     corners, tdim = grid.corners(), grid.tdim
     inverses = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
     changes = np.einsum("ctg,cvg->cvt", inverses, moves)
-    across = np.concatenate([changes.sum(axis=2, keepdims=True), changes], axis=2)[..., reference.opposite_vertices(tdim)]
+    across = np.concatenate([changes.sum(axis=2, keepdims=True), changes], axis=2)[
+        ..., reference.opposite_vertices(tdim)
+    ]
     # (cell, vertex, facet): a vertex may slide within a flat boundary that has one label all around it.
-    on_boundary = (grid.facet_labels != INTERIOR)[:, None] & on_facets(tdim, np.eye(tdim + 1, dtype=bool), 0).T
+    on_boundary = (grid.facet_labels != INTERIOR)[:, None] & on_facets(
+        tdim, np.eye(tdim + 1, dtype=bool), 0
+    ).T
     blocked |= (on_boundary & ((np.abs(across) > 1e-13) | (grid.geometry_degree > 1))).any(axis=2)
-    most, least = (np.where(on_boundary, sign * grid.facet_labels[:, None], -np.inf).max(axis=2) for sign in (1, -1))
+    most, least = (
+        np.where(on_boundary, sign * grid.facet_labels[:, None], -np.inf).max(axis=2) for sign in (1, -1)
+    )
     blocked |= shared_maxima(grid, most) > -shared_maxima(grid, least)
     return moves * ~shared_flags(grid, blocked)[..., None]
 
@@ -63,7 +71,9 @@ def move_vertices(grid: Grid, moves: Array) -> Grid:
     own = numbers < len(cells.points)
     cells.points[numbers[own]] = moved[own]
     if cells.nodes is not None:
-        cells.nodes += reference.barycentric(reference.lagrange(grid.tdim, grid.geometry_degree).points) @ moves
+        cells.nodes += (
+            reference.barycentric(reference.lagrange(grid.tdim, grid.geometry_degree).points) @ moves
+        )
     return build_grid(grid.comm, cells, partition=False)
 
 
@@ -82,7 +92,9 @@ def pull_back(grid: Grid, cells: Array, points: Array) -> Array:
         if len(active) == 0:
             break
         mapped = element.tabulate(1, X[active])[..., 0].swapaxes(0, 1) @ nodes[rows[active]]
-        steps = np.einsum("ctg,cg->ct", reference.inverse(mapped[:, 1:].swapaxes(1, 2)), targets[active] - mapped[:, 0])
+        steps = np.einsum(
+            "ctg,cg->ct", reference.inverse(mapped[:, 1:].swapaxes(1, 2)), targets[active] - mapped[:, 0]
+        )
         X[active] = (X[active] + steps).clip(-0.5, 1.5)
         sizes = np.abs(steps).sum(axis=1)
         active = active[(sizes > 1e-7) & (reference.barycentric(X[active]).min(axis=1) > -sizes - 1e-3)]
@@ -96,7 +108,9 @@ def insert_vertex(grid: Grid, point: Array, may_move: Array | None, may_split: b
         cells = np.arange(grid.num_cells)
         weights = reference.barycentric(pull_back(grid, cells, np.tile(point, (len(cells), 1))))
         best = int(weights.min(axis=1).argmax()) if len(cells) else None
-        depth, owner = comm.allreduce((-np.inf if best is None else weights[best].min(), comm.rank), MPI.MAXLOC)
+        depth, owner = comm.allreduce(
+            (-np.inf if best is None else weights[best].min(), comm.rank), MPI.MAXLOC
+        )
         if not depth > -1e-12:
             break
         vertices = cells_of(grid).vertices
@@ -112,7 +126,9 @@ def insert_vertex(grid: Grid, point: Array, may_move: Array | None, may_split: b
         if not may_split:
             break
         # After this cut the point lies on a facet of the new cells, then on an edge, then at a vertex.
-        forward, backward = ((vertices[:, ends] == numbers[pair]).all(axis=2) for pair in ([first, second], [second, first]))
+        forward, backward = (
+            (vertices[:, ends] == numbers[pair]).all(axis=2) for pair in ([first, second], [second, first])
+        )
         fraction = w[second] / (w[first] + w[second])
         grid = split(grid, forward | backward, np.where(forward, fraction, 1 - fraction))
     return grid

@@ -1,8 +1,10 @@
 """The local and parallel scheme of Dai, Shen and Zhou (2008): algorithms A, B and C, and C repeated."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -13,7 +15,7 @@ from fem_eig.algebra.ritz import ShiftTooHigh, rayleigh_ritz, residuals
 from fem_eig.algebra.solvers import OverlappingSolver, RegionSolver, exact_kind, pencil_factor_cost
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.discretisation.subdomains import Cover, Partition, Region, cells_in, inside, partition
-from fem_eig.discretisation.transfer import prolongation
+from fem_eig.discretisation.transfer import interpolate, prolongation
 from fem_eig.errors import InputError, integer
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
@@ -27,6 +29,7 @@ from fem_eig.methods.modes import (
     spectrum_of,
     with_fixed_signs,
 )
+from fem_eig.methods.start import inherited_operator
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
@@ -43,12 +46,17 @@ _GAP = 0.15
 
 
 def coarse_start(
-    problem: Problem, count: int, degree: int, coarse_degree: int, refinements: int
+    problem: Problem,
+    count: int,
+    degree: int,
+    coarse_degree: int,
+    refinements: int,
+    start: Operator | None = None,
 ) -> tuple[Modes, int]:
     """The coarse eigenpairs, and the refinements left: a mesh with too few unknowns uses some up."""
     if coarse_degree > degree:
         raise InputError(f"coarse_degree ({coarse_degree}) must not exceed degree ({degree}).")
-    operator = first_operator(problem, degree, refinements)
+    operator = start or first_operator(problem, degree, refinements)
     require_room(operator.grid, degree, count, refinements)
     with phase("mesh"):
         while refinements and Space(operator, degree).size < 2 * count:
@@ -57,10 +65,15 @@ def coarse_start(
 
 
 def two_spaces(
-    problem: Problem, count: int, degree: int, coarse_degree: int, refinements: int
+    problem: Problem,
+    count: int,
+    degree: int,
+    coarse_degree: int,
+    refinements: int,
+    start: Operator | None = None,
 ) -> tuple[Modes, Space]:
     """The coarse eigenpairs, and the space to correct them in."""
-    coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements)
+    coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements, start)
     operator = coarse.space.operator
     with phase("mesh"):
         return coarse, Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
@@ -108,9 +121,12 @@ def correct_once(start: Modes, fine: Space, parts: Partition) -> Modes:
 
 
 def correct_repeatedly(
-    coarse: Modes, fine: Space, parts: Partition, count: int, sweeps: int | None
+    coarse: Modes, fine: Space, parts: Partition, count: int, sweeps: int | None, earlier: list[Any]
 ) -> tuple[Modes, int, str | None]:
-    """Sweep until the fine space's accuracy is reached. Returns the sweeps, and any doubt left."""
+    """Sweep until the fine space's accuracy is reached. Returns the sweeps, and any doubt left.
+
+    `earlier` are modes of a similar problem, which may be better than the coarse ones.
+    """
     refinements = round(math.log2(fine.grid.total_cells / coarse.space.grid.total_cells) / fine.grid.tdim)
     start = with_guards(coarse, count)
 
@@ -119,7 +135,13 @@ def correct_repeatedly(
 
     sweeper = Sweeper(fine, parts, good_shift(coarse.values, coarse.shift), coarse)
     sweeper.prolongation = prolongation(coarse.space, fine)
-    outcome = sweeper.run(blocks.product(sweeper.prolongation, start.vectors), count, allowed, sweeps)
+    X = blocks.product(sweeper.prolongation, start.vectors)
+    if earlier:
+        with contextlib.suppress(ShiftTooHigh):
+            X = rayleigh_ritz(fine.pencil, np.hstack([X, interpolate(earlier, fine)]), coarse.shift)[1][
+                :, : X.shape[1]
+            ]
+    outcome = sweeper.run(X, count, allowed, sweeps)
     modes = outcome.modes
     if sweeps is not None:
         return modes, sweeps, None
@@ -153,12 +175,17 @@ def local(
     refinements: int = 0,
     subdomains: int | Sequence[Region] | None = None,
     sweeps: int | None = None,
+    start: Spectrum | None = None,
 ) -> Spectrum:
     """Algorithm C, repeated until the values are as good as the final space's own.
 
     The arguments are those of `fem_eig.solve`. `sweeps=1` is algorithm C exactly.
     """
-    coarse, fine = two_spaces(problem, count, degree, coarse_degree, refinements)
+    inherited = inherited_operator(problem, start)
+    earlier = start.functions + start._guards if start is not None and inherited else []
+    coarse, fine = two_spaces(
+        problem, count, degree, coarse_degree, 0 if inherited else refinements, inherited
+    )
     if (coarse.space.degree, coarse.space.grid) == (fine.degree, fine.grid):
         return spectrum_of(direct_modes(coarse.space, count) if coarse.cycle else coarse, count, "local")
     reason = None
@@ -167,7 +194,7 @@ def local(
         modes, done = correct_once(with_guards(coarse, count), fine, parts), 1
     else:
         parts = partition(fine.operator, subdomains)
-        modes, done, reason = correct_repeatedly(coarse, fine, parts, count, sweeps)
+        modes, done, reason = correct_repeatedly(coarse, fine, parts, count, sweeps, earlier)
     modes.record(count, done)
     return spectrum_of(modes, count, "local", parts, reason=reason)
 

@@ -145,7 +145,7 @@ def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) 
         space = Space(operator, space.degree + 1)
     require_modes(space, count)
     modes = slepc_modes(
-        space, wanted, "coarse", 3e-2 * min(1, 3e4 / space.size) ** (2 / 3), factor_seconds=0.05
+        space, wanted, "coarse", 0.1 * min(1, 3e4 / space.size) ** (1 / 3), factor_seconds=0.05
     )
     modes.record(count)
     return modes

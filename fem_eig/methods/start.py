@@ -20,12 +20,16 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
     grid, domain = start._grid, problem.domain
     element = start.functions[0].ufl_element() if len(start) else None
     fits = element is not None and element.family_name == "P" and not element.discontinuous
-    fits = fits and element.cell_type == reference.CELL_TYPES[domain.tdim] and grid.comm.size == domain.comm.size  # type: ignore[union-attr]
+    fits = (
+        fits and element.cell_type == reference.CELL_TYPES[domain.tdim] and grid.comm.size == domain.comm.size
+    )  # type: ignore[union-attr]
     if fits and grid.gdim == domain.gdim and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
         operator = Operator(problem, grid)
         if operator.wrap is None or _sides_match(operator):
             return operator
-    message = "start was not used: it needs continuous modes on the same domain, with the same periodic sides."
+    message = (
+        "start was not used: it needs continuous modes on the same domain, with the same periodic sides."
+    )
     warn(domain.comm, message, InputWarning)
     return None
 
@@ -33,7 +37,9 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
 def _same_shape(one: Grid, other: Grid, bounds: Array) -> bool:
     """Whether every region and boundary has the same measure and moments in both grids."""
     first, second = _moments(one, bounds), _moments(other, bounds)
-    return first.shape == second.shape and np.allclose(first, second, 0, 1e-11 + 20 * (one.misfit + other.misfit))
+    return first.shape == second.shape and np.allclose(
+        first, second, 0, 1e-11 + 20 * (one.misfit + other.misfit)
+    )
 
 
 def _moments(grid: Grid, bounds: Array) -> Array:
@@ -50,7 +56,9 @@ def _moments(grid: Grid, bounds: Array) -> Array:
         Y, weights = reference.quadrature(dim, degree) if dim else (np.zeros((1, 0)), np.ones(1))
         X = reference.barycentric(Y) @ corners
         if dim:
-            weights = weights * reference.stretch(grid.jacobians(X, cells) @ (corners[1:] - corners[0]).T / size)
+            weights = weights * reference.stretch(
+                grid.jacobians(X, cells) @ (corners[1:] - corners[0]).T / size
+            )
         x = (grid.points(X, cells) - bounds[:, 0]) / size
         powers = np.concatenate([np.ones_like(x[..., :1]), x, x * x.sum(axis=2, keepdims=True)], axis=2)
         np.add.at(sums, np.searchsorted(known, labels[cells]), (weights[..., None] * powers).sum(axis=1))
@@ -60,10 +68,14 @@ def _moments(grid: Grid, bounds: Array) -> Array:
 def _sides_match(operator: Operator) -> bool:
     """Whether opposite periodic sides have the same facets."""
     grid, bounds = operator.grid, operator.problem.domain.bounds
-    centres = (grid.corners()[:, reference.entities(grid.tdim, grid.tdim - 1)].mean(axis=2) - bounds[:, 0]) / np.ptp(bounds, axis=1)
+    centres = (
+        grid.corners()[:, reference.entities(grid.tdim, grid.tdim - 1)].mean(axis=2) - bounds[:, 0]
+    ) / np.ptp(bounds, axis=1)
     for axis in operator.boundary.periodic_axes:
         across = np.delete(centres, axis, axis=2) @ np.array([1, np.pi])[: grid.gdim - 1]
-        low, high = (np.sort(everyones(grid.comm, across[grid.facet_labels == 2 * axis + end])) for end in (1, 2))
+        low, high = (
+            np.sort(everyones(grid.comm, across[grid.facet_labels == 2 * axis + end])) for end in (1, 2)
+        )
         if low.shape != high.shape or not np.allclose(low, high, 0, 1e-12):
             return False
     return True

@@ -31,7 +31,9 @@ _HEADER = "spectrum.json"
 def write_archive(spectrum: Spectrum, path: Path) -> None:
     """Collective."""
     grid, modes = spectrum._grid, spectrum.functions
-    modes = modes + [guard for guard in spectrum._guards if modes and guard.function_space == modes[0].function_space]
+    modes = modes + [
+        guard for guard in spectrum._guards if modes and guard.function_space == modes[0].function_space
+    ]
     cells = cells_of(grid)
     arrays = {
         "points": cells.points,
@@ -41,7 +43,13 @@ def write_archive(spectrum: Spectrum, path: Path) -> None:
         "nodes": cells.nodes,
         "subdomains": spectrum._subdomains,
     }
-    header = {**as_json(spectrum), "format": FORMAT, "first": spectrum._first, "misfit": grid.misfit, "element": None}
+    header = {
+        **as_json(spectrum),
+        "format": FORMAT,
+        "first": spectrum._first,
+        "misfit": grid.misfit,
+        "element": None,
+    }
     if modes:
         V = modes[0].function_space
         element, index_map = V.ufl_element().basix_element, V.dofmap.index_map
@@ -89,10 +97,16 @@ def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Spectr
     with _readable(path):
         header = on_root(comm, lambda: _read_header(Path(path)))
         with collective(comm), zipfile.ZipFile(path) as archive:
-            arrays = {name[:-4]: _own_rows(comm, archive, name) for name in archive.namelist() if name != _HEADER}
+            arrays = {
+                name[:-4]: _own_rows(comm, archive, name) for name in archive.namelist() if name != _HEADER
+            }
         labels = arrays["cell_labels"], arrays["facet_labels"]
-        cells = Cells(arrays["points"], arrays["vertices"], *labels, arrays.get("nodes"), float(header["misfit"]))
-        fields = {name: header[name] for name in ("converged", "reason", "method", "dofs", "history", "seconds")}
+        cells = Cells(
+            arrays["points"], arrays["vertices"], *labels, arrays.get("nodes"), float(header["misfit"])
+        )
+        fields = {
+            name: header[name] for name in ("converged", "reason", "method", "dofs", "history", "seconds")
+        }
         for name in ("values", "errors", "lower", "upper"):
             fields[name] = None if header[name] is None else np.array(header[name], float)
     grid = build_grid(comm, cells)
@@ -117,7 +131,12 @@ def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Spectr
     count = len(fields["values"])
     subdomains = fetch(comm, rows, arrays["subdomains"])[0] if "subdomains" in arrays else None
     return Spectrum(
-        **fields, functions=modes[:count], _guards=modes[count:], _grid=grid, _first=header["first"], _subdomains=subdomains
+        **fields,
+        functions=modes[:count],
+        _guards=modes[count:],
+        _grid=grid,
+        _first=header["first"],
+        _subdomains=subdomains,
     )
 
 
@@ -129,7 +148,15 @@ def _readable(path: Any) -> Any:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError, RuntimeError) as error:
+    except (
+        zipfile.BadZipFile,
+        KeyError,
+        ValueError,
+        TypeError,
+        EOFError,
+        NotImplementedError,
+        RuntimeError,
+    ) as error:
         raise InputError(
             f"{path} is not a whole .femeig file ({error}). Only a result saved with that extension can be loaded."
         ) from None
@@ -139,7 +166,9 @@ def _read_header(path: Path) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         header = json.loads(archive.read(_HEADER))
         if header["format"] != FORMAT:
-            raise InputError(f"{path} has format {header['format']}, and this fem_eig reads {FORMAT}. Upgrade fem_eig.")
+            raise InputError(
+                f"{path} has format {header['format']}, and this fem_eig reads {FORMAT}. Upgrade fem_eig."
+            )
         if damaged := archive.testzip():
             raise zipfile.BadZipFile(f"{damaged} is damaged")
     return header
@@ -153,4 +182,8 @@ def _own_rows(comm: Comm, archive: zipfile.ZipFile, name: str) -> Array:
         first, last = (shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         row_bytes = math.prod(shape[1:]) * dtype.itemsize
         member.seek(first * row_bytes, os.SEEK_CUR)
-        return np.frombuffer(member.read((last - first) * row_bytes), dtype).reshape(last - first, *shape[1:]).copy()
+        return (
+            np.frombuffer(member.read((last - first) * row_bytes), dtype)
+            .reshape(last - first, *shape[1:])
+            .copy()
+        )

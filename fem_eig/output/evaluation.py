@@ -23,7 +23,9 @@ class Located:
         self._grid, self._count = grid, len(points)
         slack = 1e-9 if grid.geometry_degree == 1 else 1e-2
         padding = slack * largest(grid.comm, grid.diameters)
-        tree = geometry.bb_tree(grid.msh, grid.tdim, entities=np.arange(grid.num_cells, dtype=np.int32), padding=padding)
+        tree = geometry.bb_tree(
+            grid.msh, grid.tdim, entities=np.arange(grid.num_cells, dtype=np.int32), padding=padding
+        )
         boxes = geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - grid.gdim)]))
         rows, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), np.array(boxes.array)
         X = np.concatenate([pull_back(grid, cells[run], points[rows[run]]) for run in chunks(len(rows), 20)])
@@ -52,7 +54,9 @@ class Located:
         for run in chunks(len(self._rows), 20) if functions else []:
             phi = reference.basis(functions[0].ufl_element().basix_element, self._X[run])
             for values, function in zip(own, functions):
-                values[run] = np.einsum("pn,pn->p", phi, cell_coefficients(function, self._cells[run])[..., 0])
+                values[run] = np.einsum(
+                    "pn,pn->p", phi, cell_coefficients(function, self._cells[run])[..., 0]
+                )
         return self._shared(own)
 
 

@@ -27,7 +27,11 @@ def _write_csv(spectrum: Spectrum, path: Path) -> None:
     lines = ["k,value,error,lower,upper,converged,format"]
     for k in range(len(spectrum)):
         numbers = ["" if column is None else repr(float(column[k])) for column in columns]
-        lines.append(",".join([str(spectrum._first + k + 1), *numbers, json.dumps(spectrum.converged), str(CSV_FORMAT)]))
+        lines.append(
+            ",".join(
+                [str(spectrum._first + k + 1), *numbers, json.dumps(spectrum.converged), str(CSV_FORMAT)]
+            )
+        )
     _write_text(spectrum, path, "\n".join(lines) + "\n")
 
 

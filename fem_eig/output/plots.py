@@ -18,7 +18,15 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.output.evaluation import Located
 from fem_eig.output.tables import supported
-from fem_eig.output.views import PIXELS, Slice, bounding_box, edge_lines, make_slice, telling_slice, visible_box
+from fem_eig.output.views import (
+    PIXELS,
+    Slice,
+    bounding_box,
+    edge_lines,
+    make_slice,
+    telling_slice,
+    visible_box,
+)
 from fem_eig.output.writing import PICTURE_SUFFIXES, atomically, require_writable
 from fem_eig.runtime.parallel import Array, collective, everyones, offset
 from fem_eig.spectrum import Spectrum
@@ -56,7 +64,11 @@ def plot(spectrum: Spectrum, kind: str, path: Any) -> Figure | None:
 
 
 def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
-    columns = count if count <= 3 else min(range(math.isqrt(count - 1) + 1, math.isqrt(count) + 3), key=lambda n: -count % n)
+    columns = (
+        count
+        if count <= 3
+        else min(range(math.isqrt(count - 1) + 1, math.isqrt(count) + 3), key=lambda n: -count % n)
+    )
     rows = math.ceil(count / columns)
     figure = _Picture((columns * width + 0.8, rows * height + 0.2), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
@@ -67,7 +79,11 @@ def _frame(axes: Any, view: Slice, outline: Array | None) -> None:
         axes.add_collection(LineCollection(list(outline), colors="black", linewidths=1.2, capstyle="round"))
     for set_limits, x in ((axes.set_xlim, view.across), (axes.set_ylim, view.up)):
         set_limits(x[0] - 0.02 * np.ptp(x), x[-1] + 0.02 * np.ptp(x))
-    axes.set(xlabel="xyz"[view.axes[0]], ylabel="xyz"[view.axes[1]], facecolor="0.88" if outline is None else "white")
+    axes.set(
+        xlabel="xyz"[view.axes[0]],
+        ylabel="xyz"[view.axes[1]],
+        facecolor="0.88" if outline is None else "white",
+    )
     axes.set_aspect("equal" if 0.1 < np.ptp(view.up) / np.ptp(view.across) < 10 else "auto")
     axes.tick_params(labelsize=8)
     axes.locator_params(nbins=4)
@@ -130,7 +146,9 @@ def _draw_images(views: list[Slice], images: list[Array], titles: list[str], out
 def _between_lobes(unit: Array) -> Array:
     """Where a sign change is a nodal line, and not noise in a tail or on the boundary."""
     values = np.nan_to_num(unit)
-    return np.isfinite(unit) & (maximum_filter(values, 15) > 2e-4) & (maximum_filter(-values, 15) > 2e-4)
+    return (
+        (np.abs(values) > 1e-13) & (maximum_filter(values, 15) > 2e-4) & (maximum_filter(-values, 15) > 2e-4)
+    )
 
 
 def _convergence(spectrum: Spectrum) -> Drawing:
@@ -139,7 +157,9 @@ def _convergence(spectrum: Spectrum) -> Drawing:
         raise InputError("This result has no error estimates to draw. Solve with tol.")
     sizes = np.abs(spectrum.values)
     nonzero = sizes > 2 * spectrum.errors
-    errors = np.array([step["errors"] for step in steps]) / np.where(nonzero, sizes, sizes[nonzero].min(initial=sizes.max()))
+    errors = np.array([step["errors"] for step in steps]) / np.where(
+        nonzero, sizes, sizes[nonzero].min(initial=sizes.max())
+    )
 
     def draw() -> Figure:
         figure, panels = _panels(2, 3.8, 3.4)
@@ -164,7 +184,9 @@ def _cut_through(grid: Grid, point: Array) -> Slice:
     if grid.tdim == 2:
         return make_slice(grid, box, pixels=2 * PIXELS)
     # Just off the point, since the plane through it may hold whole facets.
-    return make_slice(grid, box, 2, point[2] + 1e-6 * (box[2].mean() - point[2] + np.ptp(box[2]) / 100), 2 * PIXELS)
+    return make_slice(
+        grid, box, 2, point[2] + 1e-6 * (box[2].mean() - point[2] + np.ptp(box[2]) / 100), 2 * PIXELS
+    )
 
 
 def _intervals(grid: Grid, values: Array) -> Array:
@@ -180,11 +202,17 @@ def _mesh(spectrum: Spectrum) -> Drawing:
         rows = _intervals(grid, grid.diameters)
     else:
         centroids = grid.points(reference.quadrature(grid.tdim, 1)[0])[:, 0]
-        finest = everyones(grid.comm, np.column_stack([grid.diameters, centroids])[grid.diameters.argsort()[:1]])
+        finest = everyones(
+            grid.comm, np.column_stack([grid.diameters, centroids])[grid.diameters.argsort()[:1]]
+        )
         is_graded = finest[:, 0].min() < 0.2 * max(grid.comm.allgather(grid.diameters.max(initial=0)))
-        view = _cut_through(grid, finest[finest[:, 0].argmin(), 1:] if is_graded else bounding_box(grid) @ [0.47, 0.53])
+        view = _cut_through(
+            grid, finest[finest[:, 0].argmin(), 1:] if is_graded else bounding_box(grid) @ [0.47, 0.53]
+        )
         sizes = view.image(view.located.of_cells(grid.diameters))
-        numbers = view.image(view.located.of_cells(offset(grid.comm, grid.num_cells) + np.arange(grid.num_cells)))
+        numbers = view.image(
+            view.located.of_cells(offset(grid.comm, grid.num_cells) + np.arange(grid.num_cells))
+        )
         edges = edge_lines(grid, boundary_only=False) if grid.tdim == 2 else None
 
     def draw() -> Figure:
@@ -199,8 +227,18 @@ def _mesh(spectrum: Spectrum) -> Drawing:
         if edges is not None:
             axes.add_collection(LineCollection(list(edges), colors="black", linewidths=0.3))
         else:
-            changes = (np.diff(numbers, axis=0, append=np.nan) ** 2 > 0) | (np.diff(numbers, axis=1, append=np.nan) ** 2 > 0)
-            axes.pcolormesh(view.across, view.up, np.where(changes, 0, np.nan), cmap="gray", vmin=0, vmax=1, rasterized=True)
+            changes = (np.diff(numbers, axis=0, append=np.nan) ** 2 > 0) | (
+                np.diff(numbers, axis=1, append=np.nan) ** 2 > 0
+            )
+            axes.pcolormesh(
+                view.across,
+                view.up,
+                np.where(changes, 0, np.nan),
+                cmap="gray",
+                vmin=0,
+                vmax=1,
+                rasterized=True,
+            )
         _frame(axes, view, None)
         axes.set(title=f"{title}, cut at {view.caption}" if view.caption else title, facecolor="white")
         figure.colorbar(filled, shrink=0.7, label="cell size")
@@ -225,7 +263,15 @@ def _subdomains(spectrum: Spectrum) -> Drawing:
         figure, (axes,) = _panels(1, 5.5, 1.8 if grid.tdim == 1 else _height(view, 5.5))
         palette = ListedColormap(colormaps["tab20"](np.arange(20)[[*range(1, 20, 2), *range(0, 20, 2)]]))
         palette = palette.with_extremes(under=_STRIP_COLOUR)
-        axes.pcolormesh(across, up, np.where(image < 0, -1, image % 20), cmap=palette, vmin=-0.5, vmax=19.5, rasterized=True)
+        axes.pcolormesh(
+            across,
+            up,
+            np.where(image < 0, -1, image % 20),
+            cmap=palette,
+            vmin=-0.5,
+            vmax=19.5,
+            rasterized=True,
+        )
         axes.set(title="Subdomains", xlabel="x")
         if grid.tdim == 1:
             axes.set_yticks([])

@@ -74,7 +74,9 @@ def telling_slice(grid: Grid, function: Any, box: Array) -> Slice:
     centre = everyones(grid.comm, peak)[0]
     scores = []
     for normal in (2, 1, 0):
-        values = np.nan_to_num(make_slice(grid, box, normal, centre[normal], 24).located.of_functions([function]))
+        values = np.nan_to_num(
+            make_slice(grid, box, normal, centre[normal], 24).located.of_functions([function])
+        )
         lobes = min((values.clip(0) ** 2).sum(), (values.clip(max=0) ** 2).sum())
         scores.append(round(float(lobes / (values**2).sum().clip(1e-300)), 1))
     normal = 2 - int(np.argmax(scores))

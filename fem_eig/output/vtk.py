@@ -31,7 +31,11 @@ def _piece(spectrum: Spectrum) -> str:
     degree = max(grid.geometry_degree, given.embedded_superdegree if given else 1)
     is_continuous = given is None or (given.family_name == "P" and not given.discontinuous)
     element = basix.ufl.element(
-        "Lagrange", reference.CELL_TYPES[grid.tdim], degree, basix.LagrangeVariant.equispaced, discontinuous=not is_continuous
+        "Lagrange",
+        reference.CELL_TYPES[grid.tdim],
+        degree,
+        basix.LagrangeVariant.equispaced,
+        discontinuous=not is_continuous,
     )
     X, dofs = element.basix_element.points, fem.functionspace(grid.msh, element).dofmap.list[: grid.num_cells]
     if grid.num_cells == 0:
@@ -42,7 +46,9 @@ def _piece(spectrum: Spectrum) -> str:
     phi = reference.basis(given.basix_element, X) if given else np.zeros(0)
     digits = len(str(spectrum._first + len(functions)))
     modes = [
-        _array(f"mode_{spectrum._first + k:0{digits}}", (cell_coefficients(u)[..., 0] @ phi.T).ravel()[examples])
+        _array(
+            f"mode_{spectrum._first + k:0{digits}}", (cell_coefficients(u)[..., 0] @ phi.T).ravel()[examples]
+        )
         for k, u in enumerate(functions, 1)
     ]
     return (
@@ -57,12 +63,18 @@ def _piece(spectrum: Spectrum) -> str:
 
 def write_vtu(spectrum: Spectrum, path: Path) -> None:
     """Point data mode_1, mode_2, ...; field data eigenvalues, errors and fem_eig_format."""
-    fields = {"fem_eig_format": np.array([FORMAT], np.int64), "eigenvalues": spectrum.values, "errors": spectrum.errors}
+    fields = {
+        "fem_eig_format": np.array([FORMAT], np.int64),
+        "eigenvalues": spectrum.values,
+        "errors": spectrum.errors,
+    }
     head = (
         '<?xml version="1.0"?>\n'
         '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
         "<UnstructuredGrid>\n<FieldData>\n"
-        + "".join(_array(name, v, f'NumberOfTuples="{len(v)}"') for name, v in fields.items() if v is not None)
+        + "".join(
+            _array(name, v, f'NumberOfTuples="{len(v)}"') for name, v in fields.items() if v is not None
+        )
         + "</FieldData>\n"
     )
     piece = _piece(spectrum).encode()

@@ -14,7 +14,9 @@ PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def _cannot_write(path: Path, error: OSError) -> InputError:
-    return InputError(f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder.")
+    return InputError(
+        f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder."
+    )
 
 
 def _beside(path: Path) -> Path:
@@ -27,7 +29,9 @@ def require_writable(comm: Comm, path: Any, suffixes: Collection[str]) -> Path:
         raise InputError(f"Expected a path, not {brief(path)}.")
     target = Path(os.path.expanduser(path))
     if target.suffix.lower() not in suffixes:
-        raise InputError(f"Cannot tell what to write to {target}: end the name in one of {', '.join(suffixes)}.")
+        raise InputError(
+            f"Cannot tell what to write to {target}: end the name in one of {', '.join(suffixes)}."
+        )
 
     def attempt() -> None:
         try:

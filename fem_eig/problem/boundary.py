@@ -40,6 +40,11 @@ class Boundary:
             if is_default(name, domain.boundaries):
                 self.conditions[0] = self._read("default", value)
                 continue
+            if str(name).lower() in [str(inner).lower() for inner in domain.interior]:
+                raise InputError(
+                    f"{name!r} lies inside the domain, and conditions hold on the boundary only. "
+                    "To impose one there, cut the mesh open along it."
+                )
             labels = group_labels("boundary", name, domain.boundaries)
             self.conditions.append(self._read(name, value))
             for label in labels:

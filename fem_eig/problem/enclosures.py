@@ -61,7 +61,10 @@ def _sine(a: Interval) -> Interval:
 
 
 _RULES: dict[type, Callable[..., Interval]] = {
-    **{kind: _monotone(OPERATIONS[kind]) for kind in (classes.Exp, classes.Sinh, classes.Tanh, classes.Atan, classes.Erf)},
+    **{
+        kind: _monotone(OPERATIONS[kind])
+        for kind in (classes.Exp, classes.Sinh, classes.Tanh, classes.Atan, classes.Erf)
+    },
     **{kind: _monotone(OPERATIONS[kind], 0) for kind in (classes.Sqrt, classes.Ln)},
     **{kind: _monotone(OPERATIONS[kind], -1, 1) for kind in (classes.Asin, classes.Acos)},
     classes.Sum: lambda a, b: (a[0] + b[0], a[1] + b[1]),

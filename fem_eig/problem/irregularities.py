@@ -19,7 +19,9 @@ def _factors(expression: Expr) -> Iterator[Expr]:
     if isinstance(expression, classes.Product | classes.Division):
         for operand in expression.ufl_operands:
             yield from _factors(operand)
-    elif isinstance(expression, classes.Power | classes.Abs | classes.Sqrt) and is_explicit(expression.ufl_operands[0]):
+    elif isinstance(expression, classes.Power | classes.Abs | classes.Sqrt) and is_explicit(
+        expression.ufl_operands[0]
+    ):
         yield from _factors(expression.ufl_operands[0])
     else:
         yield expression
@@ -62,7 +64,9 @@ def poles(coefficients: list[Expr]) -> list[Expr]:
             yield from _factors(node.ufl_operands[0])
         elif isinstance(node, classes.Power):
             exponent = node.ufl_operands[1]
-            if not (isinstance(exponent, classes.ScalarValue) and float(exponent) > 0 and float(exponent) % 1 == 0):
+            if not (
+                isinstance(exponent, classes.ScalarValue) and float(exponent) > 0 and float(exponent) % 1 == 0
+            ):
                 yield from _factors(node.ufl_operands[0])
         elif isinstance(node, classes.Atan2):
             yield node.ufl_operands[0] ** 2 + node.ufl_operands[1] ** 2
@@ -80,7 +84,11 @@ def profiles(coefficients: list[Expr]) -> list[Expr]:
             yield from candidates(node.ufl_operands[0])
             if is_explicit(node.ufl_operands[1]) and not contains(node.ufl_operands[1], *_SWITCHES):
                 yield 1 / node.ufl_operands[1]
-        elif isinstance(node, classes.Sum | classes.Product | classes.Condition) or not is_explicit(node) or contains(node, *_SWITCHES):
+        elif (
+            isinstance(node, classes.Sum | classes.Product | classes.Condition)
+            or not is_explicit(node)
+            or contains(node, *_SWITCHES)
+        ):
             for operand in node.ufl_operands:
                 yield from candidates(operand)
         elif not is_polynomial(node):

@@ -73,7 +73,9 @@ class Operator:
     def has_functions(self) -> bool:
         """Whether a coefficient holds one of the user's Functions. Collective."""
         coefficients = self.terms.everywhere() if self.terms is not None else []
-        return any(isinstance(n, ufl.Coefficient) and n.name != BY_REGION for c in coefficients for n in nodes(c))
+        return any(
+            isinstance(n, ufl.Coefficient) and n.name != BY_REGION for c in coefficients for n in nodes(c)
+        )
 
     @functools.cached_property
     def survey(self) -> Survey | None:
@@ -91,8 +93,6 @@ class Operator:
         if self.is_plate:
             nu, Hu, Hv = self.problem.poisson, ufl.grad(ufl.grad(u)), ufl.grad(ufl.grad(v))
             energy = terms.diffusion[0][0] * ((1 - nu) * ufl.inner(Hu, Hv) + nu * ufl.tr(Hu) * ufl.tr(Hv))
-        elif terms.is_isotropic:
-            energy = terms.diffusion[0][0] * ufl.inner(ufl.grad(u), ufl.grad(v))
         else:
             pairs = np.ndindex(self.grid.gdim, self.grid.gdim)
             energy = sum(terms.diffusion[i][j] * u.dx(j) * v.dx(i) for i, j in pairs)

@@ -1,5 +1,6 @@
 """The values of scalar UFL expressions at many points, without compiling anything."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -105,10 +106,18 @@ class Sampler:
 
     def __init__(self, grid: Grid, X: Array, cells: Array | slice = ALL) -> None:
         self._grid, self._X, self._cells = grid, X, cells
-        self.points = grid.points(X, cells)
+
+    @functools.cached_property
+    def points(self) -> Array:
+        """(cell, point, gdim)."""
+        return self._grid.points(self._X, self._cells)
 
     def __call__(self, expression: Expr) -> Array:
         """(cell, point)."""
+        if isinstance(expression, LITERALS):
+            return np.broadcast_to(
+                float(expression), (len(self._grid.cell_labels[self._cells]), len(self._X))
+            )
         return evaluate(expression, self.points, self._function_values)
 
     def _function_values(self, function: Any) -> Array:

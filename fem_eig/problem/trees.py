@@ -44,12 +44,25 @@ def _rewrite(node: Expr, rule: Callable[..., Expr | None], done: dict[int, Expr]
 def scalar_form(expression: Expr) -> Expr:
     """A scalar expression without tensor algebra, derivatives of known things or free indices."""
     expression = ufl.as_ufl(expression)
-    compound = (classes.CompoundTensorOperator, classes.Derivative, classes.IndexSum, classes.Variable)
-    if contains(expression, *compound, classes.ComponentTensor, classes.ListTensor) or any(
-        isinstance(node, classes.Conditional) and node.ufl_shape for node in nodes(expression)
+    compound = (
+        classes.CompoundTensorOperator,
+        classes.IndexSum,
+        classes.Variable,
+        classes.ComponentTensor,
+        classes.ListTensor,
+    )
+    if any(
+        isinstance(node, compound)
+        or (isinstance(node, classes.Conditional) and node.ufl_shape)
+        or (isinstance(node, classes.Derivative) and not _is_gradient_of_argument(node))
+        for node in nodes(expression)
     ):
         return expand_indices(apply_derivatives(apply_algebra_lowering(expression)))
     return expression
+
+
+def _is_gradient_of_argument(node: Expr) -> bool:
+    return isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Argument)
 
 
 def is_explicit(expression: Expr) -> bool:

@@ -171,11 +171,10 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     crossed = crossed_cells(grid, level_sets(terms.in_cells()))
     if has_hidden_jumps(terms.in_cells()):
         crossed |= quadrature.sum(axis=1) > 1e-6 * energies.sum(axis=(0, 2))
-    cells = np.flatnonzero(crossed)
-    singular[cells] += _jump_errors(
-        modes, terms, space.cell_values(dof_values, cells), cells, energies.sum(axis=0)[cells]
-    )
-    singularities.in_cells[cells] = np.minimum(singularities.in_cells[cells], 0.5)
+    unfitted = np.flatnonzero(crossed)
+    nodal = space.cell_values(dof_values, unfitted)
+    singular[unfitted] += _jump_errors(modes, terms, nodal, unfitted, energies.sum(axis=0)[unfitted])
+    singularities.in_cells[unfitted] = np.minimum(singularities.in_cells[unfitted], 0.5)
 
     energy = total(grid.comm, energies.sum(axis=(0, 1)))
     if not (isinstance(terms.potential, Zero) and not terms.robin):

@@ -131,7 +131,7 @@ def _is_negative(exponent: Expr) -> bool:
 
 
 def _with_periodic_twins(operator: Operator, levels: list[Expr]) -> list[Expr]:
-    """Before the level sets, their traces on periodic sides drawn across the box, so that twins are cut alike."""
+    """The level sets, after their traces on periodic sides drawn across the box: twins are cut alike."""
     axes, bounds = operator.boundary.periodic_axes, operator.problem.domain.bounds
     traces = []
     for level, ends in itertools.product(levels, itertools.product((0, 1, None), repeat=len(axes))):

@@ -12,7 +12,7 @@ from fem_eig.algebra.ritz import polished, rounding_errors
 from fem_eig.algebra.solvers import PREFIX, Solver, SolverError, scaled, unit_of
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
-from fem_eig.runtime.parallel import Array, largest, total
+from fem_eig.runtime.parallel import Array, largest
 from fem_eig.runtime.progress import report
 
 _DENSE_SIZE = 120
@@ -71,6 +71,10 @@ def _eigenvectors(eps: SLEPc.EPS, most: int) -> Array:
     return X
 
 
+def _mean_diagonal(matrix: Mat) -> float:
+    return matrix.getDiagonal().sum() / matrix.getSize()[0]
+
+
 def _normalised(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     return polished(pencil, X / np.sqrt(blocks.dots(pencil.comm, X, blocks.product(pencil.B, X))))
 
@@ -91,7 +95,7 @@ def _shift_invert(
     """
     K = pencil.shifted(shift)
     # Scaled so that SLEPc's absolute thresholds mean the same in any units.
-    unit_k, unit_b = (total(pencil.comm, M.getDiagonal().array.sum()) / pencil.size for M in (K, pencil.B))
+    unit_k, unit_b = _mean_diagonal(K), _mean_diagonal(pencil.B)
     dense = pencil.size <= max(_DENSE_SIZE, 2 * (count + known.shape[1]) + 20)
     factor = unit_k if target is None else -unit_b * (target - shift)
     eps = _new_eps(
@@ -234,7 +238,7 @@ def lowest_by_lobpcg(
 ) -> tuple[Array, Array]:
     """The lowest eigenpairs to a relative residual, by LOBPCG. `cycle` is for A - shift B."""
     K = pencil.shifted(shift)
-    unit_k, unit_b = (total(pencil.comm, M.getDiagonal().array.sum()) / pencil.size for M in (K, pencil.B))
+    unit_k, unit_b = _mean_diagonal(K), _mean_diagonal(pencil.B)
     eps = _new_eps(scaled(K, 1 / unit_k), scaled(pencil.B, 1 / unit_b), name, cycle, unit_k)
     eps.setType(SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)

@@ -103,9 +103,8 @@ def least_errors(coarse: Modes, values: Array, degree: int, refinements: int) ->
 def with_guards(coarse: Modes, count: int) -> Modes:
     """The wanted modes, and those close enough above to slow them or to overtake them."""
     values = coarse.values
-    return coarse.lowest(
-        np.count_nonzero(values <= values[count - 1] + _GAP * (values[count - 1] - coarse.shift))
-    )
+    reach = values[count - 1] + _GAP * (values[count - 1] - coarse.shift)
+    return coarse.lowest(int(np.count_nonzero(values <= reach)))
 
 
 def correct_once(start: Modes, fine: Space, parts: Partition) -> Modes:

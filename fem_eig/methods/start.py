@@ -18,12 +18,8 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
     if not isinstance(start, Spectrum):
         raise InputError(f"start must be a Spectrum, from solve() or load(), not {brief(start)}.")
     grid, domain = start._grid, problem.domain
-    element = start.functions[0].ufl_element() if len(start) else None
-    fits = element is not None and element.family_name == "P" and not element.discontinuous
-    fits = (
-        fits and element.cell_type == reference.CELL_TYPES[domain.tdim] and grid.comm.size == domain.comm.size
-    )  # type: ignore[union-attr]
-    if fits and grid.gdim == domain.gdim and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
+    has_room = (grid.tdim, grid.gdim, grid.comm.size) == (domain.tdim, domain.gdim, domain.comm.size)
+    if has_room and _is_continuous(start) and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
         operator = Operator(problem, grid)
         if operator.wrap is None or _sides_match(operator):
             return operator
@@ -32,6 +28,11 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
     )
     warn(domain.comm, message, InputWarning)
     return None
+
+
+def _is_continuous(start: Spectrum) -> bool:
+    elements = [function.ufl_element() for function in start.functions[:1]]
+    return any(element.family_name == "P" and not element.discontinuous for element in elements)
 
 
 def _same_shape(one: Grid, other: Grid, bounds: Array) -> bool:

@@ -158,7 +158,8 @@ def _readable(path: Any) -> Any:
         RuntimeError,
     ) as error:
         raise InputError(
-            f"{path} is not a whole .femeig file ({error}). Only a result saved with that extension can be loaded."
+            f"{path} is not a whole .femeig file ({error}). "
+            "Only a result saved with that extension can be loaded."
         ) from None
 
 

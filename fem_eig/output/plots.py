@@ -104,7 +104,7 @@ def _modes(spectrum: Spectrum) -> Drawing:
     ]
     box = visible_box(grid, functions)
     if grid.tdim == 1:
-        x = np.linspace(*box[0], 1500)
+        x = np.linspace(box[0, 0], box[0, 1], 1500)
         curves = Located(grid, x[:, None]).of_functions(functions)
         return lambda: _draw_curves(x, curves, titles)
     outline = None
@@ -261,8 +261,8 @@ def _subdomains(spectrum: Spectrum) -> Drawing:
 
     def draw() -> Figure:
         figure, (axes,) = _panels(1, 5.5, 1.8 if grid.tdim == 1 else _height(view, 5.5))
-        palette = ListedColormap(colormaps["tab20"](np.arange(20)[[*range(1, 20, 2), *range(0, 20, 2)]]))
-        palette = palette.with_extremes(under=_STRIP_COLOUR)
+        colours = ListedColormap(colormaps["tab20"](np.arange(20)[[*range(1, 20, 2), *range(0, 20, 2)]]))
+        palette = colours.with_extremes(under=_STRIP_COLOUR)
         axes.pcolormesh(
             across,
             up,

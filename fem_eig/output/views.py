@@ -34,7 +34,7 @@ class Slice:
 def make_slice(grid: Grid, box: Array, normal: int = 2, position: float = 0.0, pixels: int = PIXELS) -> Slice:
     """Sample a box, in 3-D on the plane where the coordinate `normal` has a position. Collective."""
     first, second = (axis for axis in range(3) if axis != normal)
-    across, up = (np.linspace(*box[axis], pixels) for axis in (first, second))
+    across, up = (np.linspace(box[axis, 0], box[axis, 1], pixels) for axis in (first, second))
     points = np.full((pixels, pixels, 3), position)
     points[..., first], points[..., second] = np.meshgrid(across, up)
     shown = round(position / np.ptp(box[normal]), 3) * np.ptp(box[normal]) + 0.0 if grid.gdim == 3 else 0

@@ -21,7 +21,8 @@ _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 def _array(name: str, values: Array, attributes: str = "") -> str:
     data = values.astype(values.dtype.newbyteorder("<")).tobytes()
     encoded = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return f'<DataArray type="{_TYPES[values.dtype.name]}" Name="{name}" format="binary" {attributes}>{encoded}</DataArray>\n'
+    tag = f'DataArray type="{_TYPES[values.dtype.name]}" Name="{name}" format="binary" {attributes}'
+    return f"<{tag}>{encoded}</DataArray>\n"
 
 
 def _piece(spectrum: Spectrum) -> str:

@@ -1,4 +1,4 @@
-"""Interval arithmetic: the range of an expression over boxes, so that nothing narrow hides between samples."""
+"""Interval arithmetic: an expression's range over boxes, so that nothing hides between samples."""
 
 from collections.abc import Callable
 from typing import Any

@@ -164,9 +164,10 @@ def _domain(table: dict[str, Any], folder: Path, comm: Comm) -> Domain:
     if shape == "box":
         return box(value, **table, comm=comm)
     if shape == "radial":
-        return radial(
-            **{"radius": None, **_known_keys("key of radial", value, ("radius", "l"))}, **table, comm=comm
-        )
+        given = _known_keys("key of radial", value, ("radius", "l"))
+        if "radius" not in given:
+            raise InputError("radial needs a radius, as in radial = { radius = 15, l = 0 }.")
+        return radial(**given, **table, comm=comm)
     if shape == "file":
         from fem_eig.geometry.files import read_mesh
 

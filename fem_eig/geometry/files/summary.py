@@ -28,7 +28,7 @@ def describe(domain: Domain) -> str:
             grid.comm, "boundaries", domain.boundaries, grid.facet_labels[cell, local], facets, _FACETS[tdim]
         ),
     ]
-    if interior := getattr(domain, "interior", None):
+    if interior := domain.interior:
         lines.append(f"interior groups, which are not boundaries: {', '.join(map(str, interior))}")
     return "\n".join(lines)
 

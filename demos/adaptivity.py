@@ -1,0 +1,55 @@
+"""Tables 2 and 5 and figure 5 of Dai, Shen and Zhou (2008): algorithm C on adapted meshes.
+
+The error should fall as the number of unknowns to the power -4/3. In everyday use, ask for
+`solve(problem, tol=..., indicator="recovery")` instead of stepping by hand.
+"""
+
+import argparse
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import fem_eig
+from fem_eig.accuracy.bisection import adapted_algorithm_c
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--indicator", choices=["recovery", "flux-jump"], default="recovery")
+parser.add_argument("--small", action="store_true", help="stop at 12,000 unknowns")
+parser.add_argument("--plot", metavar="FILE", help="draw figure 5")
+arguments = parser.parse_args()
+most_dofs = 12_000 if arguments.small else 210_000
+
+EXAMPLES = {
+    "example 1 (table 2)": (
+        [[1, 3], [1, 2], [1, 2]],
+        {"diffusion": [["x^2", 0, 0], [0, "y^2", 0], [0, 0, "z^2"]]},
+        3 / 4 + np.pi**2 * (1 / np.log(3) ** 2 + 2 / np.log(2) ** 2),
+    ),
+    "example 2 (table 5)": ([[-5.5, 5.5]] * 3, {"diffusion": 0.5, "potential": "r^2/2"}, 1.5),
+}
+
+figure = Figure(layout="constrained")
+axes = figure.add_subplot(xlabel="P2 unknowns", ylabel="relative error")
+for name, (ranges, operator, exact) in EXAMPLES.items():
+    problem = fem_eig.Problem(fem_eig.box(ranges, 4), **operator)
+    say = print if problem.domain.comm.rank == 0 else lambda *_, **__: None
+    _, quarter, middle, three_quarters, _ = np.linspace(*ranges[0], 5)
+    slabs, strip = [f"x < {middle}", f"x > {middle}"], f"{quarter} < x < {three_quarters}"
+    say(f"{name}\nP1 dofs  P2 dofs  P1 value    error     corrected   error     seconds")
+    dofs, errors = [], []
+    for spectrum in adapted_algorithm_c(problem, slabs, strip, arguments.indicator):
+        if spectrum.dofs > most_dofs:
+            break
+        coarse = spectrum.history[0]
+        values = "".join(f"  {v:10.7f}  {abs(v / exact - 1):.2e}" for v in (coarse["values"][0], spectrum.values[0]))
+        say(f"{coarse['dofs']:7}  {spectrum.dofs:7}{values}  {spectrum.seconds['total']:7.2f}", flush=True)
+        dofs.append(spectrum.dofs)
+        errors.append(abs(spectrum.values[0] / exact - 1))
+    later = slice(len(dofs) // 3, None)
+    say(f"slope over the later steps: {np.polyfit(np.log(dofs[later]), np.log(errors[later]), 1)[0]:.2f}")
+    axes.loglog(dofs, errors, "o-", label=name)
+
+axes.loglog(dofs, errors[-1] / 8 * (np.array(dofs) / dofs[-1]) ** (-4 / 3), "k--", label="slope -4/3")
+axes.legend()
+if arguments.plot and problem.domain.comm.rank == 0:
+    figure.savefig(arguments.plot)

@@ -1,0 +1,33 @@
+"""The adaptive experiment of Dai, Shen and Zhou (2008, section 4): algorithm C on bisected meshes."""
+
+from collections.abc import Iterator, Sequence
+
+from fem_eig.accuracy.indicators import INDICATORS, bulk
+from fem_eig.discretisation.space import Space
+from fem_eig.discretisation.subdomains import Region, cells_in, partition
+from fem_eig.geometry.refinement import bisect, rebalance
+from fem_eig.methods.local import correct_once
+from fem_eig.methods.modes import coarse_modes, first_operator, spectrum_of
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.progress import running
+from fem_eig.spectrum import Spectrum
+
+
+def adapted_algorithm_c(problem: Problem, subdomains: Sequence[Region], strip: Region, indicator: str) -> Iterator[Spectrum]:
+    """The lowest eigenvalue on one adapted mesh after another, without end.
+
+    "recovery" marks by the P1 mode, and "flux-jump" by the corrected P2 mode.
+    """
+    operator = first_operator(problem, 2)
+    while True:
+        with running(problem.domain.comm):
+            coarse, parts = coarse_modes(operator, 1, 1, 2).lowest(1), partition(operator, subdomains)
+            parts.strip |= cells_in(operator, strip)
+            fine = correct_once(coarse, Space(operator, 2), parts)
+            fine.record(1, sweeps=1)
+            spectrum = spectrum_of(fine, 1, "algorithm C", parts)
+        yield spectrum
+        indicators = INDICATORS[indicator](coarse if indicator == "recovery" else fine)
+        grid = rebalance(bisect(operator.grid, bulk(operator.grid, indicators[:, 0]), wrap=operator.wrap))
+        grid.origin = None
+        operator = operator.on(grid)

@@ -1,8 +1,7 @@
 # From the top of the checkout, after `mkdir -p results`:
-#   docker compose -f containers/compose.yaml run --rm solve solve lshape --plot modes.png
+#   docker compose -f containers/compose.yaml run --rm cli solve lshape --plot modes.png
 #   docker compose -f containers/compose.yaml run --rm mpi
 #   docker compose -f containers/compose.yaml up lab
-name: fem-eig
 
 x-build: &build
   context: ..
@@ -17,16 +16,19 @@ x-service: &service
     - ../results:/results
 
 services:
-  solve:
+  cli:
     <<: *service
+    image: fem-eig
     build: { <<: *build, target: cli }
   mpi:
     <<: *service
+    image: fem-eig
     build: { <<: *build, target: cli }
     entrypoint: [mpirun, -n, "${RANKS:-2}"]
     command: [fem-eig, solve, box3d, --count, "10", --degree, "2"]
   lab:
     <<: *service
+    image: fem-eig-lab
     build: { <<: *build, target: lab }
     ports:
       - 127.0.0.1:8888:8888

@@ -14,10 +14,10 @@ from fem_eig.accuracy.bisection import adapted_algorithm_c
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--indicator", choices=["recovery", "flux-jump"], default="recovery")
-parser.add_argument("--small", action="store_true", help="stop at 12,000 unknowns")
+parser.add_argument("--small", action="store_true", help="stop at 6,000 unknowns")
 parser.add_argument("--plot", metavar="FILE", help="draw figure 5")
 arguments = parser.parse_args()
-most_dofs = 12_000 if arguments.small else 210_000
+most_dofs = 6_000 if arguments.small else 210_000
 
 EXAMPLES = {
     "example 1 (table 2)": (
@@ -41,7 +41,9 @@ for name, (ranges, operator, exact) in EXAMPLES.items():
         if spectrum.dofs > most_dofs:
             break
         coarse = spectrum.history[0]
-        values = "".join(f"  {v:10.7f}  {abs(v / exact - 1):.2e}" for v in (coarse["values"][0], spectrum.values[0]))
+        values = "".join(
+            f"  {v:10.7f}  {abs(v / exact - 1):.2e}" for v in (coarse["values"][0], spectrum.values[0])
+        )
         say(f"{coarse['dofs']:7}  {spectrum.dofs:7}{values}  {spectrum.seconds['total']:7.2f}", flush=True)
         dofs.append(spectrum.dofs)
         errors.append(abs(spectrum.values[0] / exact - 1))

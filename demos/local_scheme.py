@@ -1,6 +1,6 @@
 """Examples 1 and 2 of Dai, Shen and Zhou (2008) on uniform meshes: P1, algorithm C, and C repeated.
 
-    mpirun -n 2 python demos/local_scheme.py --example 1
+mpirun -n 2 python demos/local_scheme.py --example 1
 """
 
 import argparse

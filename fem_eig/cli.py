@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import fem_eig
 from fem_eig import gallery
-from fem_eig.errors import InputError, unknown
+from fem_eig.errors import InputError, SolverError, unknown
 from fem_eig.options import OPTIONS
 
 DONE, FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -187,6 +187,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         _say(f"fem-eig: error: {error}", sys.stderr)
         return BAD_INPUT
+    except SolverError as error:
+        _say(f"fem-eig: failed: {error} The problem may be too badly scaled for this mesh.", sys.stderr)
+        return FAILED
     except KeyboardInterrupt:
         _say("fem-eig: interrupted before any step had finished.", sys.stderr)
         return INTERRUPTED

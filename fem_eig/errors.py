@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The problem, a file or an option is wrong. Raised on every rank."""
 
 
+class SolverError(RuntimeError):
+    """A solver broke down. Raised on every rank."""
+
+
 class InputWarning(UserWarning):
     """The input is usable, but may not be what was meant."""
 

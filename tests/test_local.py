@@ -74,7 +74,9 @@ def test_a_well_that_the_coarse_space_cannot_see():
 def test_negative_and_zero_eigenvalues():
     oscillator = Problem(box([[-7, 7]] * 2, 16), potential="r^2 - 100")
     assert_as_good_as_direct(oscillator, np.array([-98.0, -96, -96]), degree=3)
-    assert_as_good_as_direct(unit_box(2, 8, boundary="neumann"), sums(5, string(1, 0), string(1, 0)), degree=2)
+    assert_as_good_as_direct(
+        unit_box(2, 8, boundary="neumann"), sums(5, string(1, 0), string(1, 0)), degree=2
+    )
 
 
 def test_one_sweep_is_algorithm_c():
@@ -127,9 +129,13 @@ def test_a_subdomain_matrix_is_the_one_assembled_on_its_submesh():
     submesh = mesh.create_submesh(operator.grid.msh, 3, np.flatnonzero(parts.labels == 0).astype(np.int32))[0]
     V = fem.functionspace(submesh, ("Lagrange", 2))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(submesh)
-    theirs = fem.assemble_matrix(fem.form(sum(x[i] ** 2 * u.dx(i) * v.dx(i) for i in range(3)) * ufl.dx)).to_dense()
+    theirs = fem.assemble_matrix(
+        fem.form(sum(x[i] ** 2 * u.dx(i) * v.dx(i) for i in range(3)) * ufl.dx)
+    ).to_dense()
     free = (np.abs(V.tabulate_dof_coordinates() - 1.5) < 0.49).all(axis=1)
-    assert np.linalg.eigvalsh(ours) == pytest.approx(np.linalg.eigvalsh(theirs[np.ix_(free, free)]), rel=1e-11)
+    assert np.linalg.eigvalsh(ours) == pytest.approx(
+        np.linalg.eigvalsh(theirs[np.ix_(free, free)]), rel=1e-11
+    )
 
 
 def test_the_direct_solve_matches_the_closed_form_of_p1():

@@ -16,7 +16,11 @@ CIRCLE = (2 * np.pi * np.arange(-5, 6)) ** 2
 
 def check(problem, exact, **options):
     count = {} if "interval" in options else {"count": len(exact)}
-    assert_meets(solve(problem, tol=options.pop("tol", TOL), **count, **options), exact, 1e-4 if problem.domain.tdim == 3 else TOL)
+    assert_meets(
+        solve(problem, tol=options.pop("tol", TOL), **count, **options),
+        exact,
+        1e-4 if problem.domain.tdim == 3 else TOL,
+    )
 
 
 @pytest.mark.parallel
@@ -29,7 +33,9 @@ def test_periodic_sides():
 def test_periodic_sides_stay_alike_under_local_refinement():
     well = "-150 / cosh(5 * (y - 0.3))^2 + 20 * cos(2 * pi * (x - {}))"
     sides = {"xmin": "periodic", "xmax": "periodic"}
-    first, shifted = (Problem(box([[0, 1], [-6, 6]]), potential=well.format(at), boundary=sides) for at in (0, 0.37))
+    first, shifted = (
+        Problem(box([[0, 1], [-6, 6]]), potential=well.format(at), boundary=sides) for at in (0, 0.37)
+    )
     check(shifted, solve(first, 3, tol=1e-10).values)
     check(unit_box(3, boundary="periodic"), sums(7, CIRCLE, CIRCLE, CIRCLE), tol=1e-4)
 
@@ -53,7 +59,9 @@ def test_sloshing_mixes_steklov_with_other_sides():
     check(unit_box(1, boundary="steklov"), [0, 2])
 
 
-@pytest.mark.parametrize(("length", "stiffness", "density"), [(1e-9, 6e-39, 1), (1, 1e11, 1), (1e6, 2e11, 8e3), (1e-3, 1, 1e-30)])
+@pytest.mark.parametrize(
+    ("length", "stiffness", "density"), [(1e-9, 6e-39, 1), (1, 1e11, 1), (1e6, 2e11, 8e3), (1e-3, 1, 1e-30)]
+)
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
 def test_results_do_not_depend_on_units(length, stiffness, density, boundary):
     axis = string(1, first=boundary == "dirichlet")
@@ -73,15 +81,21 @@ def test_results_do_not_depend_on_rotation():
 def two_rooms(rooms):
     """Unit intervals that do not touch, as regions 0, 1, ..."""
     line = mesh.create_interval(comm, 4 * rooms, [0, 2 * rooms])
-    centres = mesh.compute_midpoints(line, 1, np.arange(line.topology.index_map(1).size_local, dtype=np.int32))
+    centres = mesh.compute_midpoints(
+        line, 1, np.arange(line.topology.index_map(1).size_local, dtype=np.int32)
+    )
     parts = mesh.create_submesh(line, 1, np.flatnonzero(centres[:, 0] % 2 < 1).astype(np.int32))[0]
     cells = np.arange(parts.topology.index_map(1).size_local, dtype=np.int32)
-    return parts, mesh.meshtags(parts, 1, cells, (mesh.compute_midpoints(parts, 1, cells)[:, 0] // 2).astype(np.int32))
+    return parts, mesh.meshtags(
+        parts, 1, cells, (mesh.compute_midpoints(parts, 1, cells)[:, 0] // 2).astype(np.int32)
+    )
 
 
 @pytest.mark.parallel
 def test_disconnected_parts_with_coefficients_by_region():
-    problem = Problem(two_rooms(2), {0: 1, "1": "4 + 0 * x"}, density={1: 2, "default": 1}, boundary="neumann")
+    problem = Problem(
+        two_rooms(2), {0: 1, "1": "4 + 0 * x"}, density={1: 2, "default": 1}, boundary="neumann"
+    )
     check(problem, np.sort([*string(1, 0), *(2 * string(1, 0))])[:6])
 
 
@@ -108,6 +122,10 @@ def test_intervals_with_multiple_values_an_end_on_a_value_and_none():
         assert len(empty.values) == 0
 
 
+def test_near_a_value_of_high_multiplicity():
+    check(Problem(two_rooms(25)), [(6 * np.pi) ** 2] * 2, near=350)
+
+
 def test_a_window_on_a_given_mesh_is_part_of_the_lowest_values():
     lowest = solve(unit_box(2, 12), 60, degree=2, method="direct").values
     window = solve(unit_box(2, 12), interval=(650, 800), degree=2)
@@ -132,7 +150,9 @@ def test_every_way_to_give_a_coefficient_agrees():
     expected = solve(Problem(msh, "1 + x"), 3, degree=3, method="direct")
     assert expected.functions[0].function_space.mesh is msh
     for way in ways:
-        assert solve(Problem(msh, way), 3, degree=3, method="direct").values == pytest.approx(expected.values, rel=1e-12)
+        assert solve(Problem(msh, way), 3, degree=3, method="direct").values == pytest.approx(
+            expected.values, rel=1e-12
+        )
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 8), (2, 1), (2, 5), (3, 2), (3, 4)])
@@ -143,12 +163,16 @@ def test_cell_matrices_agree_with_compiled_kernels(dim, degree):
         def a(u, v, dx, ds):
             x = ufl.SpatialCoordinate(dx.ufl_domain())
             A = (2 + ufl.sin(x[0])) * ufl.Identity(dim) + ufl.outer(x, x)
-            return (ufl.inner(A * ufl.grad(u), ufl.grad(v)) + x[0] ** 2 * u * v) * (dx(**measure) if measure else dx)
+            return (ufl.inner(A * ufl.grad(u), ufl.grad(v)) + x[0] ** 2 * u * v) * (
+                dx(**measure) if measure else dx
+            )
 
         return Problem.from_forms(ball(1, dim, size=0.9), a, lambda u, v, dx, ds: u * v * dx)
 
     rule = 2 * degree + {1: 8, 2: 4, 3: 2}[dim]
-    ours, compiled = (solve(p, 1, degree=degree, method="direct").values for p in (problem(), problem(degree=rule)))
+    ours, compiled = (
+        solve(p, 1, degree=degree, method="direct").values for p in (problem(), problem(degree=rule))
+    )
     assert ours == pytest.approx(compiled, rel=1e-9)
 
 
@@ -165,7 +189,9 @@ def test_forms_with_named_parts():
 def test_demo_of_two_materials():
     def matching(frequency):
         steel, brass = (2 * np.pi * frequency * np.sqrt(ratio) for ratio in (7850 / 79e9, 8500 / 40e9))
-        return 79 * steel * np.cos(0.06 * steel) * np.cos(0.04 * brass) - 40 * brass * np.sin(0.06 * steel) * np.sin(0.04 * brass)
+        return 79 * steel * np.cos(0.06 * steel) * np.cos(0.04 * brass) - 40 * brass * np.sin(
+            0.06 * steel
+        ) * np.sin(0.04 * brass)
 
     frequencies = demo("two_materials.py", "--small").splitlines()[-1].split()[3:]
     assert np.array(frequencies, float) == pytest.approx(roots(matching, 100, 4e4)[:2], rel=5e-4)

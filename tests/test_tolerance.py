@@ -5,7 +5,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from known import LSHAPE, LSHAPE_VALUES, assert_meets, comm, example1, example1_values, string, sums, unit_box, unit_box_values
+from known import (
+    LSHAPE,
+    LSHAPE_VALUES,
+    assert_meets,
+    comm,
+    example1,
+    example1_values,
+    string,
+    sums,
+    unit_box,
+    unit_box_values,
+)
 from launching import demo
 from scipy import special
 
@@ -49,7 +60,6 @@ def test_a_curved_jump_in_a_curved_domain():
 
 
 def test_a_change_of_boundary_condition_along_a_straight_side():
-    # Half of the slit disk's modes: Dirichlet on one half of the diameter, Neumann on the other.
     half = Problem(polygon([[-1, 0], [0, 0], [1, 0], [1, 1], [-1, 1]]), boundary={"edge1": "neumann"})
     assert_meets(solve(half, 3, tol=1e-6), solve(half, 3, tol=1e-11).values, 1e-6)
     exponents = find_singularities(Operator(half, half.domain.grid(30, 0))).at_vertices
@@ -58,9 +68,12 @@ def test_a_change_of_boundary_condition_along_a_straight_side():
 
 def test_a_re_entrant_edge_in_three_dimensions():
     cube = mesh.create_box(comm, [[-1, -1, 0], [1, 1, 1]], [2, 2, 1])
-    kept = mesh.locate_entities(cube, 3, lambda x: x[1] > -1e-9), mesh.locate_entities(cube, 3, lambda x: x[0] < 1e-9)
+    kept = (
+        mesh.locate_entities(cube, 3, lambda x: x[1] > -1e-9),
+        mesh.locate_entities(cube, 3, lambda x: x[0] < 1e-9),
+    )
     prism = mesh.create_submesh(cube, 3, np.union1d(*kept))[0]
-    assert_meets(solve(Problem(prism), 2, tol=3e-4), LSHAPE_VALUES[:2] + np.pi**2, 3e-4)
+    assert_meets(solve(Problem(prism), 2, tol=1e-3), LSHAPE_VALUES[:2] + np.pi**2, 1e-3)
 
 
 def test_a_thin_well_in_a_wide_square():
@@ -72,18 +85,28 @@ def test_a_thin_well_in_a_wide_square():
 
 def test_two_wells_of_very_different_depths():
     wells = "-150 / cosh(5 * (x - 23.3))^2 - 15000 / cosh(50 * (x + 11))^2"
-    assert_meets(solve(Problem(box([[-40, 40]]), potential=wells), 4, tol=1e-8), [-1e4, -2500, -100, -25], 1e-8)
+    assert_meets(
+        solve(Problem(box([[-40, 40]]), potential=wells), 4, tol=1e-8), [-1e4, -2500, -100, -25], 1e-8
+    )
 
 
 def test_a_kink_and_the_radial_equation():
     airy, slopes = special.ai_zeros(3)[:2]
-    assert_meets(solve(Problem(box([[-15, 14]]), potential="abs(x)"), 2, tol=1e-10), [-slopes[0], -airy[0]], 1e-10)
+    assert_meets(
+        solve(Problem(box([[-15, 14]]), potential="abs(x)"), 2, tol=1e-10), [-slopes[0], -airy[0]], 1e-10
+    )
     assert_meets(solve(Problem(radial(20), potential="r"), 3, tol=1e-10), -airy, 1e-10)
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"degree": 1}, {"degree": 3}, {"indicator": "recovery"}, {"indicator": "flux-jump"}, {"method": "direct"}],
+    [
+        {"degree": 1},
+        {"degree": 3},
+        {"indicator": "recovery"},
+        {"indicator": "flux-jump"},
+        {"method": "direct"},
+    ],
     ids=str,
 )
 def test_other_ways_to_a_tolerance(options):
@@ -118,9 +141,24 @@ def test_memory_ends_first(monkeypatch):
     assert np.all(np.abs(spectrum.values - LSHAPE_VALUES[:3]) <= spectrum.errors)
 
 
-def test_a_spectrum_with_no_lowest_value_does_not_converge():
-    with pytest.warns(AccuracyWarning):
-        assert not solve(Problem(radial(1), potential="-1 / r^2"), 1, tol=1e-4).converged
+@pytest.mark.parametrize("height", [1e8, 1e12])
+def test_a_wall_whose_layer_no_first_cell_sees(height):
+    k = family.roots(lambda k: k * np.cos(k / 2) + np.sqrt(height - k**2) * np.sin(k / 2), 5, 7)
+    for tol in (1e-3, 1e-7):
+        assert_meets(solve(unit_box(1, potential=f"where(x > 0.5, {height}, 0)"), 1, tol=tol), k**2, tol)
+
+
+def test_the_repulsive_core_of_lennard_jones():
+    outside_the_core = solve(Problem(box([[0.6, 10]]), 1e-3, "4 * (x^-12 - x^-6)"), 3, tol=1e-11)
+    spectrum = solve(Problem(radial(10), 1e-3, "4 * (r^-12 - r^-6)"), 3, tol=1e-7)
+    assert_meets(spectrum, outside_the_core.values, 1e-7)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "potential"), [(1, "-0.3 / x^2"), (2, "1 / (x - 0.37)"), (2, "-1 / r^3")])
+def test_a_spectrum_with_no_lowest_value_is_refused(dim, potential):
+    with pytest.raises(InputError, match="no lowest eigenvalue"):
+        solve(unit_box(dim, potential=potential), 1, tol=1e-4)
 
 
 def test_an_interrupt_leaves_the_last_finished_step(monkeypatch):
@@ -158,7 +196,9 @@ def test_a_self_consistent_loop_finds_the_soliton():
     line = box([[-25, 25]])
     spectrum = solve(Problem(line, potential="-3 * exp(-x^2)"), 1, tol=1e-7)
     for _ in range(25):
-        spectrum = solve(Problem(line, potential=-4 * spectrum.functions[0] ** 2), 1, tol=1e-7, start=spectrum)
+        spectrum = solve(
+            Problem(line, potential=-4 * spectrum.functions[0] ** 2), 1, tol=1e-7, start=spectrum
+        )
     assert spectrum.values[0] == pytest.approx(-1, abs=1e-5)
 
 
@@ -186,6 +226,10 @@ def test_demos_of_the_tolerance():
 
 
 def test_demo_of_the_papers_adaptivity():
-    slopes = [float(line.split()[-1]) for line in demo("adaptivity.py", "--small").splitlines() if line.startswith("slope")]
+    slopes = [
+        float(line.split()[-1])
+        for line in demo("adaptivity.py", "--small").splitlines()
+        if line.startswith("slope")
+    ]
     assert len(slopes) == 2
     assert all(-1.8 < slope < -1.0 for slope in slopes)

@@ -8,11 +8,12 @@ from fem_eig.accuracy.budget import Budget
 from fem_eig.accuracy.indicators import INDICATORS
 from fem_eig.accuracy.loop import Loop, Stop
 from fem_eig.accuracy.stepping import Stepper
-from fem_eig.errors import InputError
+from fem_eig.errors import InputError, SolverError
 from fem_eig.methods.modes import algorithm, guards_for
 from fem_eig.methods.windows import Wanted, window_spectrum
 from fem_eig.options import DEFAULT_COUNT, DEFAULT_TOL
 from fem_eig.problem.problem import Problem
+from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
@@ -40,10 +41,11 @@ def adaptive(
         degree = 2
     if degree is not None and (coarse_degree or 1) > degree:
         raise InputError(f"coarse_degree ({coarse_degree}) must not exceed degree ({degree}).")
+    require_memory(problem.domain.comm, 2000.0 * count**2, f"Finding {count} modes", "Lower the count.")
     budget = Budget(problem, max_dofs, count + guards_for(count))
     with phase("mesh"):
         operator, fitter, start = fitted_operator(problem, wanted, tol, refinements, budget, start)
-        space = first_space(operator, wanted, degree, budget, start)
+        space = first_space(operator, wanted, degree, coarse_degree or 2, budget, start)
     stepper = Stepper(wanted, tol, method, coarse_degree, subdomains, start)
     loop = Loop(stepper, budget, degree, indicator, space.grid)
     reason = (
@@ -53,10 +55,11 @@ def adaptive(
         loop.run(space)
     except Stop as stop:
         reason = str(stop)
-    except (KeyboardInterrupt, MemoryError) as error:
+    except (KeyboardInterrupt, MemoryError, SolverError) as error:
         if loop.best is None:
             raise
-        reason = "interrupted" if isinstance(error, KeyboardInterrupt) else "the available memory ended first"
+        reasons = {KeyboardInterrupt: "interrupted", MemoryError: "the available memory ended first"}
+        reason = reasons.get(type(error), f"a solver broke down ({str(error).rstrip('.')})")
     best = loop.best
     assert best is not None
     if reason:

@@ -37,7 +37,8 @@ def fitted_operator(
         if operator.survey is None:
             raise InputError(
                 "tol needs forms made of (A grad u, grad v), (V u, v) and boundary terms in u v, with "
-                "coefficients that do not depend on the mesh. For other forms, give degree instead."
+                "coefficients that do not depend on the mesh. For other forms, or ones with a fixed "
+                "quadrature degree, give degree instead."
             )
         most_cells = budget.dofs(operator.grid, 4) * math.factorial(tdim) / 4**tdim / 3
         return Fitter(operator, tol, misfit, int(min(most_cells, 1e5)))
@@ -59,11 +60,18 @@ def fitted_operator(
 
 
 def first_space(
-    operator: Operator, wanted: Wanted, degree: int | None, budget: Budget, start: Spectrum | None
+    operator: Operator,
+    wanted: Wanted,
+    degree: int | None,
+    least_degree: int,
+    budget: Budget,
+    start: Spectrum | None,
 ) -> Space:
     """A space that is cheap, yet large enough to hold the wanted modes."""
     first, tdim = operator.grid, operator.grid.tdim
     chosen = degree or (start.functions[0].ufl_element().degree if start is not None else _FIRST_DEGREE[tdim])
+    if degree is None:
+        chosen = max(chosen, least_degree, 2)
     require_room(first, 2, wanted.count)
     while True:
         grid = operator.grid
@@ -73,7 +81,7 @@ def first_space(
                 if start is not None
                 else min(budget.dofs(grid, chosen), _FIRST_DOFS + 100 * wanted.count)
             )
-            while chosen > 2 and lagrange_dofs(grid, chosen) > most:
+            while chosen > max(least_degree, 2) and lagrange_dofs(grid, chosen) > most:
                 chosen -= 1
         if budget.max_dofs is not None and lagrange_dofs(grid, chosen) > budget.max_dofs:
             raise InputError(

@@ -13,7 +13,9 @@ from fem_eig.runtime.progress import running
 from fem_eig.spectrum import Spectrum
 
 
-def adapted_algorithm_c(problem: Problem, subdomains: Sequence[Region], strip: Region, indicator: str) -> Iterator[Spectrum]:
+def adapted_algorithm_c(
+    problem: Problem, subdomains: Sequence[Region], strip: Region, indicator: str
+) -> Iterator[Spectrum]:
     """The lowest eigenvalue on one adapted mesh after another, without end.
 
     "recovery" marks by the P1 mode, and "flux-jump" by the corrected P2 mode.

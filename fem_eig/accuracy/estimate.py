@@ -14,6 +14,7 @@ import basix
 import numpy as np
 from ufl.classes import Zero
 
+from fem_eig.accuracy.barriers import layer_factors, wall_cells
 from fem_eig.accuracy.interfaces import crossed_cells
 from fem_eig.accuracy.singularities import SMOOTH, Singularities, find_singularities
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
@@ -176,6 +177,11 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     singular[unfitted] += _jump_errors(modes, terms, nodal, unfitted, energies.sum(axis=0)[unfitted])
     singularities.in_cells[unfitted] = np.minimum(singularities.in_cells[unfitted], 0.5)
 
+    factors = layer_factors(space.operator, modes.values[0], p)
+    walls = np.flatnonzero(wall_cells(space.operator, factors))
+    singular[walls] += 2 * factors[walls, None] * energies.sum(axis=0)[walls]
+    singularities.in_cells[walls] = np.minimum(singularities.in_cells[walls], 0.5)
+
     energy = total(grid.comm, energies.sum(axis=(0, 1)))
     if not (isinstance(terms.potential, Zero) and not terms.robin):
         energy += np.abs(modes.values - energy)
@@ -184,11 +190,12 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     )
 
 
-def rough_cells(operator: Operator) -> Array:
-    """Flags the cells that touch a singularity, or that an interface crosses. Collective."""
+def rough_cells(operator: Operator, value: float, degree: int) -> Array:
+    """Flags the cells that touch a singularity or a wall, or that an interface crosses. Collective."""
     assert operator.sampled_terms is not None
     crossed = crossed_cells(operator.grid, level_sets(operator.sampled_terms.in_cells()))
-    return crossed | (find_singularities(operator).in_cells < SMOOTH)
+    walls = wall_cells(operator, layer_factors(operator, value, degree))
+    return crossed | walls | (find_singularities(operator).in_cells < SMOOTH)
 
 
 def _smooth_tails(energies: Array, grid: Grid) -> tuple[Array, Array]:

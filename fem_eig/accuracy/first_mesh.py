@@ -6,8 +6,10 @@ import itertools
 import numpy as np
 from ufl import classes
 
+from fem_eig.accuracy.barriers import require_bounded_below
 from fem_eig.accuracy.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
 from fem_eig.accuracy.peaks import hiding_cells
+from fem_eig.accuracy.singularities import pole_strengths
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
 from fem_eig.geometry.reshaping import insert_vertex, shared_maxima
@@ -30,8 +32,9 @@ class Fitter:
         assert operator.sampled_terms is not None
         self._operator, self._tol, self._misfit, self._most_cells = operator, tol, misfit, most_cells
         coefficients, bounds = operator.sampled_terms.everywhere(), operator.problem.domain.bounds
-        self._levels = _with_periodic_twins(operator, level_sets(coefficients))
         zeros = [isolated_zeros(function, bounds) for function in poles(coefficients)]
+        surfaces = [function for function, found in zip(poles(coefficients), zeros) if found is None]
+        self._levels = _with_periodic_twins(operator, level_sets(coefficients) + surfaces)
         self._points = [point for found in zeros if found is not None for point in found]
         self._profiles = [
             profile
@@ -69,6 +72,9 @@ class Fitter:
             else:
                 grid = cut_along_level(grid, level)
             grid.forget_between(first)
+        operator = self._operator.on(grid)
+        assert operator.sampled_terms is not None
+        require_bounded_below(operator, operator.sampled_terms)
         return rebalance(self._with_wells_graded(grid)).forget_between(first)
 
     def _pinned(self, grid: Grid, count: int) -> Array:
@@ -96,7 +102,10 @@ class Fitter:
         return grid
 
     def _with_wells_graded(self, grid: Grid) -> Grid:
-        """Shrink the cells at each pole to about its Bohr radius, so that its states can appear."""
+        """Shrink the cells at each pole to about its Bohr radius, so that its states can appear.
+
+        At a steeply repulsive pole, shrink them until no mode enters.
+        """
         first = grid
         for _ in range(12 * bool(self._points)):
             operator = self._operator.on(grid)
@@ -105,7 +114,12 @@ class Fitter:
             V, A = terms.potential, terms.diffusion[0][0]
             if not is_explicit(V / A) or grid.total_cells > self._most_cells:
                 break
-            too_large = -evaluate(V / A, centroids) * grid.diameters**2 > 25
+            strengths = evaluate(V / A, centroids) * grid.diameters**2
+            near, nearer = (
+                pole_strengths(operator, terms, np.arange(grid.num_cells), t) for t in (1e-2, 1e-3)
+            )
+            is_steep = ((near > 0) & (nearer > 30 * near)).any(axis=1)
+            too_large = (strengths < -25) | (is_steep & ~operator.impenetrable)
             vertices = self._at_points(grid, len(self._points)) & too_large[:, None]
             if not anywhere(grid.comm, vertices):
                 break

@@ -18,7 +18,8 @@ from fem_eig.runtime.parallel import Array, anywhere, everyones, largest
 type Pins = Callable[[Grid], Array]
 """Flags, by (cell, vertex), what must not move."""
 
-_NEARLY_LINEAR = 0.1
+_NEARLY_LINEAR = {1: 0.1, 2: 0.05, 3: 0.1}
+"""The sagitta allowed, relative to the cell; tetrahedra are too costly to make it smaller."""
 _SNAP = 0.4
 _ATTEMPTS = 12
 _TRIAL_MISFIT = 1e-3
@@ -65,7 +66,7 @@ def resolve_level(grid: Grid, level: Expr, wrap: Wrap | None, most_cells: int) -
         corners = grid.corners()
         slopes = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
         steepness = np.linalg.norm(np.einsum("ct,ctg->cg", vertices[:, 1:] - vertices[:, :1], slopes), axis=1)
-        rough = (crosses | may_hide) & (bending > _NEARLY_LINEAR * steepness * grid.diameters)
+        rough = (crosses | may_hide) & (bending > _NEARLY_LINEAR[tdim] * steepness * grid.diameters)
         if grid.total_cells > most_cells or not anywhere(grid.comm, rough):
             break
         grid = bisect(grid, rough, wrap=wrap).forget_between(first)
@@ -137,8 +138,8 @@ def fit_level(
         if len(unfitted) == 0:
             break
         corners, sizes = grid.corners(), shared_maxima(grid, grid.diameters[:, None])
-        near = KDTree(unfitted).query(corners)[0] < 0.3 * sizes
-        if attempt in (2, 7):
+        near = KDTree(unfitted).query(corners)[0] < (0.3 if grid.tdim == 3 else 0.7) * sizes
+        if attempt in (2, 7) or (grid.tdim == 2 and attempt % 2 == 0):
             grid = bisect(grid, near.any(axis=1), wrap=wrap).forget_between(grid)
             continue
         # Noise that depends on position alone, so that every cell moves a vertex alike.

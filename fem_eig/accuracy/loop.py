@@ -24,11 +24,11 @@ from fem_eig.runtime.parallel import anywhere, total
 from fem_eig.runtime.progress import phase, record, report
 
 _ROUNDING = "rounding errors allow no more digits"
-_TOO_SINGULAR = "a singularity is too strong for cells that floating point can hold"
+_TOO_SINGULAR = "a singularity is too strong for floating point, so even the estimate is in doubt"
 _HEDGE = 2.5
 """By about this much, extrapolation overstates what a correction then measures."""
 _MOST_STEPS = 60
-_PATIENCE = 6
+_PATIENCE = 8
 """Steps without progress before giving up."""
 
 
@@ -61,10 +61,13 @@ class Loop:
         for _ in range(_MOST_STEPS * (4 if self._indicator in INDICATORS else 1)):
             step = self._step(space, last)
             best = self.best or step
-            stalled = 0 if best is step or step.excess < 0.9 * best.excess else stalled + 1
-            if step.excess < best.excess or step.contradicts(best):
+            is_news = step.contradicts(best)
+            stalled = 0 if best is step or is_news or step.excess < max(1, 0.9 * best.excess) else stalled + 1
+            if step.excess < 1.5 * best.excess or is_news:
                 self.best = step
-            if stalled and np.any(step.noise > step.allowed):
+            if stalled and np.any(
+                (step.errors > step.allowed) & (step.errors < 1e3 * step.noise) & (step.noise > step.allowed)
+            ):
                 raise Stop(_ROUNDING)
             coarse = self._too_coarse(step)
             if step.excess <= 1 and not anywhere(space.comm, coarse):
@@ -75,7 +78,7 @@ class Loop:
             if stalled >= _PATIENCE * (4 if self._indicator in INDICATORS else 1):
                 break
             space, last = self._next_space(step, coarse), step
-        raise Stop("refinement has stopped reducing the error; a coefficient may be too singular")
+        raise Stop("refinement has stopped reducing the error, so even its estimate is in doubt")
 
     def _step(self, space: Space, last: Assessment | None) -> Assessment:
         """Solve and assess; and before accepting the result, make sure that it misses nothing."""
@@ -174,7 +177,7 @@ class Loop:
                 is_cramped = most_cells[space.degree] < 4 * grid.total_cells
                 raise Stop(budget.reason(grid, space.degree) if is_cramped else _TOO_SINGULAR)
             plan.halvings[coarse, 0] = plan.halvings[coarse, 0].clip(1 / grid.tdim)
-            fine = refined(operator, step.estimate, plan)
+            fine = refined(operator, step.estimate, plan, step.modes.values[0])
             overrun = lagrange_dofs(fine, plan.degree) / budget.dofs(fine, plan.degree)
             if overrun <= 1:
                 return Space(operator.on(fine), plan.degree)

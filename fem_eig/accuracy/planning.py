@@ -121,8 +121,8 @@ class Planner:
 
 
 @phase("mesh")
-def refined(operator: Operator, estimate: Estimate, plan: Plan) -> Grid:
-    """The grid after a plan's halvings and layers."""
+def refined(operator: Operator, estimate: Estimate, plan: Plan, lowest: float) -> Grid:
+    """The grid after a plan's halvings and layers, for modes from the eigenvalue `lowest` up."""
     first = grid = operator.grid
     tdim, comm = first.tdim, first.comm
     # For each cell, the volume to go down to: all over it, and where it touches a singularity.
@@ -147,7 +147,7 @@ def refined(operator: Operator, estimate: Estimate, plan: Plan) -> Grid:
         grid = follow(bisect(grid, excess > 1, excess > 2 ** (tdim - 1), operator.wrap))
         touches = np.zeros(grid.num_cells, bool)
         if anywhere(comm, grid.volumes > targets[:, 1]):
-            touches = rough_cells(operator.on(grid))
+            touches = rough_cells(operator.on(grid), lowest, plan.degree)
     while anywhere(comm, layers > 0):
         grid = follow(shrink_towards(grid, layers > 0, _LAYER_RATIO[tdim], operator.wrap))
         layers -= 1

@@ -17,7 +17,7 @@ from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler, evaluate
 from fem_eig.problem.terms import Terms
 from fem_eig.problem.trees import LITERALS, Expr, contains, is_explicit
-from fem_eig.runtime.parallel import Array, sum_at
+from fem_eig.runtime.parallel import Array, largest, smallest, sum_at
 
 SMOOTH = np.inf
 _ANGLE = 1e-4
@@ -68,14 +68,14 @@ def _pole_exponents(operator: Operator, terms: Terms) -> tuple[Array, Array]:
             for cells in chunks(grid.num_cells, 4 * len(X)):
                 sizes = np.abs(evaluate(function, grid.points(X, cells)))
                 top = sizes.max(axis=1)
-                vanishes[cells] = _vanishes_at_vertices(function, grid.corners(cells))
+                vanishes[cells] = vanishing_vertices(function, grid.corners(cells))
                 near = (sizes.min(axis=1) < 0.01 * top) & is_continuous
                 in_cells[cells] = np.minimum(in_cells[cells], np.where(near, exponent, SMOOTH))
             at_vertices[shared_flags(grid, vanishes)] = exponent
     return np.minimum(at_vertices, _inverse_square_exponents(operator, terms, at_vertices < SMOOTH)), in_cells
 
 
-def _vanishes_at_vertices(function: Expr, corners: Array) -> Array:
+def vanishing_vertices(function: Expr, corners: Array) -> Array:
     """Whether the function shrinks to nothing on the way to each vertex, not merely becomes small."""
     at, beside = (
         np.abs(evaluate(function, corners + t * (corners.mean(axis=1, keepdims=True) - corners)))
@@ -84,16 +84,20 @@ def _vanishes_at_vertices(function: Expr, corners: Array) -> Array:
     return at < 0.1 * beside
 
 
+def pole_strengths(operator: Operator, terms: Terms, cells: Array, fraction: float) -> Array:
+    """(cell, vertex): V r^2 / A, a fraction of the way from the vertex to the centroid."""
+    grid = operator.grid
+    sample = Sampler(grid, reference.shrunk(reference.vertices(grid.tdim), fraction), cells)
+    distances = ((sample.points - grid.corners(cells)) ** 2).sum(axis=2)
+    return sample(terms.potential) * distances / sample(terms.diffusion[0][0])
+
+
 def _inverse_square_exponents(operator: Operator, terms: Terms, at_poles: Array) -> Array:
     """A potential c / r^2 is as strong as diffusion, and sets the exponent itself."""
     grid, exponents = operator.grid, np.full(at_poles.shape, SMOOTH)
     cells = np.flatnonzero(at_poles.any(axis=1))
     dim = grid.tdim if operator.problem.domain.angular_momentum is None else 3
-    strengths = []
-    for fraction in (1e-2, 1e-3):
-        sample = Sampler(grid, reference.shrunk(reference.vertices(grid.tdim), fraction), cells)
-        distances = ((sample.points - grid.corners(cells)) ** 2).sum(axis=2)
-        strengths.append(sample(terms.potential) * distances / sample(terms.diffusion[0][0]))
+    strengths = [pole_strengths(operator, terms, cells, fraction) for fraction in (1e-2, 1e-3)]
     is_inverse_square = at_poles[cells] & (np.abs(strengths[1]) > 0.3 * np.abs(strengths[0]) + 1e-5)
     exponents[cells] = np.where(
         is_inverse_square, np.sqrt(((dim - 2) ** 2 / 4 + strengths[1]).clip(1e-3)), SMOOTH
@@ -157,6 +161,12 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
     uniform = np.where(is_flat, SMOOTH, np.where(is_whole, whole, exponents))
 
     (least, most), (least_skew, most_skew) = extremes(stiffness), extremes(skew)
+    # The fan at a corner of a periodic box is in pieces, any of which may be of another material.
+    at_corner = on_seam & (around(plain) < 0.75 * np.pi)
+    least[at_corner], most[at_corner] = (
+        smallest(grid.comm, least[at_corner]),
+        largest(grid.comm, most[at_corner]),
+    )
     is_junction = (most - least > 1e-3) | (most_skew - least_skew > 1e-3)
     # A sector's two inward normals sum to 2 sin(angle / 2) along its bisector. So the sum over a
     # material has length 2 only for a half plane, and sqrt(2) for a right angle.

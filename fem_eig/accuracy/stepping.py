@@ -11,6 +11,7 @@ from fem_eig.algebra.solvers import pencil_factor_cost
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, partition
 from fem_eig.discretisation.transfer import interpolate
+from fem_eig.errors import SolverError
 from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
 from fem_eig.methods.correction import Sweeper, can_factorise, good_shift
 from fem_eig.methods.direct import direct_modes
@@ -116,9 +117,12 @@ class Stepper:
         sweeper = Sweeper(
             space, self.partition_of(space), good_shift(lowest, within_reach(safe, lowest, spacing))
         )
-        outcome = sweeper.run(X, self._count, allowed)
+        try:
+            outcome = sweeper.run(X, self._count, allowed)
+        except SolverError:
+            return self._directly(space)
         self.sweeps = outcome.sweeps
-        if not outcome.converged and can_factorise(space):
+        if (not outcome.converged or len(outcome.remaining) < X.shape[1]) and can_factorise(space):
             return self._directly(space)
         values, X = polished(space.pencil, outcome.modes.vectors)
         return Solved(Modes(space, values, X, outcome.modes.shift), 0, outcome.remaining)

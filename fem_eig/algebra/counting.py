@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fem_eig.algebra.solvers import Solver, SolverError
+from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.assembly import Pencil
-from fem_eig.errors import InputError
+from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
 

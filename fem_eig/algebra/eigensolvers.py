@@ -9,9 +9,10 @@ from slepc4py import SLEPc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.counting import count_below, definite_shift, none_missing
 from fem_eig.algebra.ritz import polished, rounding_errors
-from fem_eig.algebra.solvers import PREFIX, Solver, SolverError, scaled, unit_of
+from fem_eig.algebra.solvers import PREFIX, Solver, scaled, unit_of
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
+from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, largest
 from fem_eig.runtime.progress import report
 
@@ -205,7 +206,7 @@ def window_by_factorising(
             below = count_below(pencil, values[first] - margins[first])
             if count_below(pencil, values[last - 1] + margins[last - 1]) - below == last - first:
                 return values[first:last], X[:, first:last], below
-        count = max(4, count // 3)
+        count = max(4, len(values) // 2)
     raise SolverError(f"SLEPc did not find every eigenvalue near {centre:g}.")
 
 

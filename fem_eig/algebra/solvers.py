@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat, from_rows, index_set, own_rows
+from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
 type Kind = Literal["factor", "incomplete", "cycle", "multigrid"]
@@ -20,10 +21,6 @@ PREFIX = "fem_eig_"
 
 _MUMPS_OUT_OF_MEMORY = (-13, -19)
 _MUMPS_TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
-
-
-class SolverError(RuntimeError):
-    """A solver broke down. Raised on every rank."""
 
 
 def factor_cost(size: float, entries: float, tdim: int) -> tuple[float, float]:

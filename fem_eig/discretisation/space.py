@@ -84,7 +84,10 @@ class Space:
 
     def _number(self) -> None:
         boundary, grid = self.operator.boundary, self.grid
-        free = ~self._dofs_on(boundary.facets(grid, "dirichlet"))
+        held = boundary.facets(grid, "dirichlet")
+        free = ~self._dofs_on(held | self.operator.impenetrable[:, None])
+        inside = self.cell_dofs[self.operator.impenetrable][:, self.element.entity_dofs[grid.tdim][0]]
+        free[inside] = False
         own = free.copy()
         if boundary.periodic_axes:
             upper_sides = np.isin(grid.facet_labels, [2 * axis + 2 for axis in boundary.periodic_axes])
@@ -110,9 +113,9 @@ class Space:
         """Each local dof's global unknown, or -1."""
 
     def eigenvalue_bound(self) -> int:
-        """At most how many eigenvalues the space has, known before it is assembled. Collective."""
+        """At most how many eigenvalues the space has, if refining would add to them. Collective."""
         terms = self.operator.terms
-        if terms is None or not terms.steklov or not isinstance(terms.density, Zero):
+        if terms is None or self.grid.tdim == 1 or not terms.steklov or not isinstance(terms.density, Zero):
             return self.size
         on_sides = self._dofs_on(np.any([mask for mask, _ in terms.steklov], axis=0))
         return self.comm.allreduce(int(on_sides[self.own_dofs].sum()))

@@ -64,6 +64,7 @@ class Box(Domain):
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
         counts = self.divisions(cell_count)
+        require_room_for_cells(self.comm, math.factorial(self.tdim) * math.prod(map(float, counts)))
         axes = [np.linspace(low, high, n + 1) for (low, high), n in zip(self.bounds, counts)]
         return grid_in_place(self.comm, _own_block(self.comm, axes))
 

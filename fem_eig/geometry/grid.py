@@ -176,9 +176,9 @@ def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
     """Rank 0's arrays there, and matching empty ones elsewhere."""
     empty = None
     if cells is not None:
-        arrays = (cells.points, cells.vertices, cells.cell_labels, cells.facet_labels)
         nodes = None if cells.nodes is None else cells.nodes[:0]
-        empty = Cells(*(array[:0] for array in arrays), nodes, cells.misfit)  # type: ignore[call-arg]
+        labels = cells.cell_labels[:0], cells.facet_labels[:0]
+        empty = Cells(cells.points[:0], cells.vertices[:0], *labels, nodes, cells.misfit)
     shared = comm.bcast(empty)
     return shared if cells is None else cells
 

@@ -162,7 +162,7 @@ def _edge_ranks(grid: Grid) -> Array:
 @functools.cache
 def _face_edges(tdim: int) -> Array:
     """The local edges of each triangle of a cell."""
-    faces = reference.entities(tdim, 2) if tdim > 1 else []
+    faces = reference.entities(tdim, 2) if tdim > 1 else np.zeros((0, 3))
     edges = reference.entities(tdim, 1)
     return np.array([np.flatnonzero(np.isin(edges, face).all(axis=1)) for face in faces], int).reshape(-1, 3)
 

@@ -13,6 +13,7 @@ from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, inside
 from fem_eig.discretisation.transfer import prolongation
+from fem_eig.errors import SolverError
 from fem_eig.methods.modes import Modes
 from fem_eig.runtime.memory import available_bytes
 from fem_eig.runtime.parallel import Array
@@ -149,6 +150,8 @@ class Sweeper:
     ) -> Outcome:
         space = self._space
         iteration = RitzIteration(space.pencil, X, self._shift)
+        if len(iteration.values) < count:
+            raise SolverError("The starting vectors are dependent in the energy of the finer space.")
         size = len(iteration.values)
         noise = rounding_errors(space.pencil, iteration.values, iteration.vectors) / 4
         noise += (
@@ -162,6 +165,8 @@ class Sweeper:
             before = iteration.values
             iteration.sweep(self._correct, np.flatnonzero(active))
             values = iteration.values
+            if len(values) != size:
+                raise SolverError("The corrected vectors have become dependent.")
             # What is left is the tail of a geometric series, whose ratio is taken to be at least 1/2.
             drop = np.abs(before - values)
             ratio = np.clip(drop / np.maximum(drops, noise), 0.5, 0.98)

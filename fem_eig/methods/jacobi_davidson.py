@@ -11,7 +11,7 @@ from fem_eig.algebra.counting import definite_shift
 from fem_eig.algebra.davidson import SearchSpace
 from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh, polished
-from fem_eig.algebra.solvers import OverlappingSolver, Solver, SolverError
+from fem_eig.algebra.solvers import OverlappingSolver, Solver
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
@@ -21,7 +21,7 @@ from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.discretisation.subdomains import Cover, Partition, Region, partition
 from fem_eig.discretisation.transfer import prolongation
-from fem_eig.errors import InputError, real
+from fem_eig.errors import InputError, SolverError, real
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.completeness import count_is_confirmed
 from fem_eig.methods.correction import can_factorise

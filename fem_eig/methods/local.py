@@ -16,7 +16,7 @@ from fem_eig.algebra.solvers import OverlappingSolver, RegionSolver, exact_kind,
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.discretisation.subdomains import Cover, Partition, Region, cells_in, inside, partition
 from fem_eig.discretisation.transfer import interpolate, prolongation
-from fem_eig.errors import InputError, integer
+from fem_eig.errors import InputError, SolverError, integer
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
 from fem_eig.methods.correction import Outcome, Sweeper, can_factorise, good_shift, one_pass
@@ -140,7 +140,10 @@ def correct_repeatedly(
             X = rayleigh_ritz(fine.pencil, np.hstack([X, interpolate(earlier, fine)]), coarse.shift)[1][
                 :, : X.shape[1]
             ]
-    outcome = sweeper.run(X, count, allowed, sweeps)
+    try:
+        outcome = sweeper.run(X, count, allowed, sweeps)
+    except SolverError:
+        return direct_modes(fine, count, factorise=True), 0, None
     modes = outcome.modes
     if sweeps is not None:
         return modes, sweeps, None

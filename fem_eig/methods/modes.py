@@ -11,11 +11,11 @@ import numpy as np
 
 from fem_eig import options
 from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising, lowest_by_lobpcg
-from fem_eig.algebra.solvers import Solver, SolverError, pencil_factor_cost
+from fem_eig.algebra.solvers import Solver, pencil_factor_cost
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition
-from fem_eig.errors import AccuracyWarning, InputError, brief
+from fem_eig.errors import AccuracyWarning, InputError, SolverError, brief
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
@@ -94,6 +94,10 @@ def require_modes(space: Space, count: int) -> None:
     """Refuse to look for more eigenvalues than the space has."""
     available = finite_eigenvalues(space.pencil) if space.size else 0
     if count > available:
+        if space.grid.tdim == 1 and available < space.size:
+            raise InputError(
+                f"count is {count}, but an interval has one eigenvalue per Steklov end: {available} here."
+            )
         raise InputError(
             f"count is {count}, but this mesh and degree have only {available} eigenvalues. Lower the count, "
             "use more cells or a higher degree, or give tol and let the solver choose."

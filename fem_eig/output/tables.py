@@ -54,7 +54,8 @@ def columns(spectrum: Spectrum) -> dict[str, list[str]]:
 
 def remarks(spectrum: Spectrum) -> list[str]:
     """The lines under the table."""
-    degree = f"degree {spectrum.history[-1]['degree']}, " if spectrum.history else ""
+    steps = [step for step in spectrum.history if step["dofs"] == spectrum.dofs]
+    degree = f"degree {steps[-1]['degree']}, " if steps else ""
     lines = [f"{spectrum.method}: {degree}{spectrum.dofs:,} dofs, {spectrum.seconds.get('total', 0):.2f} s"]
     if not len(spectrum):
         lines.append("The interval holds no eigenvalue.")

@@ -35,6 +35,10 @@ class Boundary:
             [str(key).lower() for key in given] == ["robin"] and "robin" not in domain.boundaries
         ):
             given = {} if given is None else {"default": given}
+        if sum(is_default(name, domain.boundaries) for name in given) > 1:
+            raise InputError(
+                "The default boundary condition is given twice, in different letter cases. Keep one."
+            )
         names: dict[int, Any] = {}
         for name, value in given.items():
             if is_default(name, domain.boundaries):

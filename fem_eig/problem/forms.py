@@ -78,7 +78,11 @@ class UserForms:
                     ) from error
                 if not bilinear:
                     raise InputError(f"{name} must return a ufl.Form in both u and v, such as u * v * dx.")
-                if any(i.ufl_domain() != grid.msh.ufl_domain() for i in form.integrals()):
+                parts = [i.subdomain_data() for i in form.integrals() if i.subdomain_id() != "everywhere"]
+                is_foreign = any(
+                    data is not dx.subdomain_data() and data is not ds.subdomain_data() for data in parts
+                )
+                if is_foreign or any(i.ufl_domain() != grid.msh.ufl_domain() for i in form.integrals()):
                     raise InputError(f"The form {name} must use the dx and ds that it is given.")
                 if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
                     raise InputError(f"The form {name} may integrate over dx and ds only.")
@@ -99,7 +103,7 @@ class UserForms:
         for form, tensor, facet_terms in zip((a, b), tensors, on_facets):
             for integral in form.integrals():
                 entries, part = coefficient_tensor(integral.integrand(), grid.gdim), integral.subdomain_id()
-                if entries is None:
+                if entries is None or integral.metadata():
                     return None
                 if integral.integral_type() == "cell":
                     factor = cellwise(grid, dx.masks[part]) if part in dx.masks else 1

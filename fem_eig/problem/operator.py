@@ -5,16 +5,17 @@ import functools
 import numpy as np
 import ufl
 
+from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import Wrap
 from fem_eig.problem.coefficients import BY_REGION
 from fem_eig.problem.forms import facet_measure
 from fem_eig.problem.problem import Problem
-from fem_eig.problem.sampling import can_evaluate, interpolant
+from fem_eig.problem.sampling import Sampler, can_evaluate, interpolant
 from fem_eig.problem.survey import Survey, survey
 from fem_eig.problem.terms import Terms
 from fem_eig.problem.trees import Expr, nodes, scalar_form
-from fem_eig.runtime.parallel import anywhere
+from fem_eig.runtime.parallel import Array, anywhere
 
 _STAND_IN_DEGREE = 6
 
@@ -83,6 +84,18 @@ class Operator:
         if self.sampled_terms is None:
             return None
         return survey(self.sampled_terms, self.grid, self.problem.domain.diameter, 4 if self.is_plate else 2)
+
+    @functools.cached_property
+    def impenetrable(self) -> Array:
+        """Flags cells at a pole so repulsive that no mode enters, and rounding would spoil their matrices."""
+        flags, terms = np.zeros(self.grid.num_cells, bool), self.sampled_terms
+        if terms is not None and self.survey is not None and not self.is_plate:
+            cells = np.flatnonzero(self.survey.depth * self.grid.diameters**2 > 1e6)
+            V = Sampler(self.grid, reference.shrunk(reference.vertices(self.grid.tdim), 1e-3), cells)(
+                terms.potential
+            )
+            flags[cells] = (V.min(axis=1) > 0) & (V.max(axis=1) > 1e11 * V.min(axis=1))
+        return flags
 
     def forms(self, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
         """The two bilinear forms, without a choice of quadrature. Collective."""

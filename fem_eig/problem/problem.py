@@ -73,7 +73,7 @@ class Problem:
             a: A function (u, v, dx, ds) -> ufl.Form, symmetric and elliptic. It is called again for
                 each mesh and degree. `dx` and `ds` take names and numbers, as in ds("xmax"), and
                 the coordinate is `ufl.SpatialCoordinate(dx.ufl_domain())`.
-            b: Likewise, symmetric and not negative.
+            b: Likewise, symmetric, and positive throughout the domain or on a part of its boundary.
             boundary: Where u is "dirichlet" (the default), "periodic" or free ("neumann").
         """
         problem = cls(domain)

@@ -1,0 +1,68 @@
+"""Potentials too strong for a cell: walls that hide a thin layer, and poles that a mode falls into."""
+
+import numpy as np
+from ufl.classes import Zero
+
+from fem_eig.accuracy.singularities import pole_strengths, vanishing_vertices
+from fem_eig.errors import InputError
+from fem_eig.geometry import reference
+from fem_eig.geometry.reshaping import on_facets, shared_flags
+from fem_eig.problem.irregularities import poles
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.sampling import Sampler
+from fem_eig.problem.terms import Terms
+from fem_eig.runtime.parallel import Array, collective
+
+
+def layer_factors(operator: Operator, value: float, degree: int) -> Array:
+    """Per cell, by how much a layer too thin to see could outweigh the mode's energy there; else 0.
+
+    A mode enters a wall by 1 / kappa, with kappa^2 = (V - lambda rho) / A. A cell sees down to
+    h / p^2, and beyond that no higher degree reveals what is lost. The loss is the cell's energy
+    times kappa h / p^2, and up to the square of that where the wall rises gradually.
+    """
+    grid, terms = operator.grid, operator.sampled_terms
+    assert terms is not None
+    if value >= 0 and isinstance(terms.potential, Zero):
+        return np.zeros(grid.num_cells)
+    X = np.vstack(
+        [reference.shrunk(reference.vertices(grid.tdim), 1e-7), reference.quadrature(grid.tdim, 2)[0]]
+    )
+    sample = Sampler(grid, X)
+    stiffness = np.min([sample(row[i]) for i, row in enumerate(terms.diffusion)], axis=0)
+    with np.errstate(all="ignore"):
+        squares = np.nan_to_num((sample(terms.potential) - value * sample(terms.density)) / stiffness)
+        reach = np.sqrt(squares.clip(0)) * grid.diameters[:, None] / degree**2
+        typical, least = reach[:, grid.tdim + 1 :].max(axis=1), reach.min(axis=1)
+        return np.where(typical > 1, typical**2 / least.clip(1), 0).clip(max=1e100)
+
+
+def wall_cells(operator: Operator, factors: Array) -> Array:
+    """Of the cells with a layer factor, those on the wall's face. Collective."""
+    return (factors > 0) & shared_flags(operator.grid, factors[:, None] == 0).any(axis=1)
+
+
+def require_bounded_below(operator: Operator, terms: Terms) -> None:
+    """Refuse a pole, at vertices of the grid, so attractive that there is no lowest eigenvalue. Collective."""
+    grid, tdim = operator.grid, operator.grid.tdim
+    is_radial = operator.problem.domain.angular_momentum is not None
+    held = shared_flags(grid, on_facets(tdim, operator.boundary.facets(grid, "dirichlet"), 0))
+    for pole in poles([terms.potential]):
+        at_pole = shared_flags(grid, vanishing_vertices(pole, grid.corners()))
+        on_surface = at_pole[:, reference.entities(tdim, tdim - 1)].all(axis=2).any(axis=1) & (not is_radial)
+        cells = np.flatnonzero(at_pole.any(axis=1))
+        # V r^2 / A, on the way from each vertex to the centroid; then how it scales with r.
+        near, nearer = (pole_strengths(operator, terms, cells, fraction) for fraction in (1e-3, 1e-5))
+        with np.errstate(all="ignore"):
+            order = 2 + np.log(nearer / near) / np.log(100)
+        hardy = 0.25 if tdim != 2 else 0.0
+        falls = (order > 2.05) | ((order > 1.95) & (nearer < -hardy - 1e-3) & (~held[cells] | (tdim == 1)))
+        falls |= (order > 0.99) & on_surface[cells, None] & ~held[cells]
+        falls &= at_pole[cells] & (nearer < 0)
+        with collective(grid.comm):
+            if falls.any():
+                where = ", ".join(f"{x:.4g}" for x in grid.corners(cells)[falls][0])
+                raise InputError(
+                    f"The potential falls too steeply towards ({where}): the energy has no lower bound, so there "
+                    "is no lowest eigenvalue. Soften the pole, as in -1 / sqrt(x^2 + 0.01)."
+                )

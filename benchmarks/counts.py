@@ -6,7 +6,7 @@ python benchmarks/counts.py
 import resource
 
 import numpy as np
-from harness import run
+from harness import heading, run
 from with_fem_eig import MPI, solve
 
 from petsc4py import PETSc  # isort: skip
@@ -26,9 +26,7 @@ def counted(clock, **job):
 
 
 if __name__ == "__main__":
-    print(
-        "| boxes | ranks | sweeps | MB of data | messages | MB sent | reductions |\n|---|---|---|---|---|---|---|"
-    )
+    heading("boxes", "ranks", "sweeps", "MB of data", "messages", "MB sent", "reductions")
     for cells, ranks in ((16, 1), (32, 1), (32, 2), (32, 4), (32, 8)):
         extras = run("", "counts.counted", ranks=ranks, cells=cells).extras
         counts = " | ".join(f"{count:.0f}" for count in extras["counts"])

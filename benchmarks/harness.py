@@ -74,6 +74,11 @@ def run(name, target, ranks=1, repeats=1, limit=900, **arguments):
     return min(results, key=lambda result: result.seconds)
 
 
+def heading(*columns):
+    """Start a Markdown table."""
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
 def meets(result, exact, allowed):
     """Whether each value is within its allowed distance of the exact one."""
     return len(result.values) >= len(exact) and bool(

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from harness import heading
 
 import fem_eig
 
@@ -25,9 +26,7 @@ for maker, dim in family.KINDS:
         ratios[dim] += list(spectrum.errors[above_rounding] / errors[above_rounding])
         runs[dim].append(spectrum.converged)
 
-print(
-    "| dimension | problems | converged | eigenvalues | least | median | 90 % below | largest |\n|---|---|---|---|---|---|---|---|"
-)
+heading("dimension", "problems", "converged", "eigenvalues", "least", "median", "90 % below", "largest")
 for dim, each in ratios.items():
     spread = " | ".join(f"{ratio:.3g}" for ratio in np.percentile(each, [0, 50, 90, 100]))
     print(f"| {dim} | {len(runs[dim])} | {sum(runs[dim])} | {len(each)} | {spread} |")

@@ -15,7 +15,7 @@ import time
 from importlib.util import find_spec
 
 import numpy as np
-from harness import meets, run, tuned
+from harness import heading, meets, run, tuned
 
 from fem_eig import gallery
 
@@ -34,12 +34,12 @@ def known(problem, count):
 
 def table(title, ours, *others):
     """Ratios are the other's figure over ours: above 1, we win."""
-    print(
-        f"\n### {title}\n\n| solver | s | ratio | MB | ratio | setting | seconds by phase |\n|---|---|---|---|---|---|---|"
-    )
+    print(f"\n### {title}\n")
+    heading("solver", "s", "ratio", "MB", "ratio", "setting", "seconds by phase")
     for each in (ours, *others):
         phases = ", ".join(f"{name} {s:.2f}" for name, s in each.phases.items() if s > 0.03 * each.seconds)
-        figures = f"{each.seconds:.2f} | {each.seconds / ours.seconds:.2f} | {each.megabytes:.0f} | {each.megabytes / ours.megabytes:.2f}"
+        figures = f"{each.seconds:.2f} | {each.seconds / ours.seconds:.2f} | "
+        figures += f"{each.megabytes:.0f} | {each.megabytes / ours.megabytes:.2f}"
         print(
             f"| {each.name} | {figures if each.values else '- | - | - | -'} | {each.note} | {phases} |",
             flush=True,
@@ -130,9 +130,8 @@ def tolerance():
 
 
 def accuracy():
-    print(
-        "\n### Time against accuracy, 10 values\n\n| problem | tol | true error | estimate | dofs | s |\n|---|---|---|---|---|---|"
-    )
+    print("\n### Time against accuracy, 10 values\n")
+    heading("problem", "tol", "true error", "estimate", "dofs", "s")
     for problem, digits in (("lshape", (3, 5, 7, 9, 11)), ("box3d", (2, 4, 6, 8))):
         exact = known(problem, 10)
         for tol in (10.0**-n for n in digits):
@@ -140,7 +139,8 @@ def accuracy():
             error, estimate = np.abs(result.values / exact - 1).max(), (result.extras["errors"] / exact).max()
             CURVES.setdefault(problem, []).append((result.seconds, error, estimate))
             print(
-                f"| {problem} | {tol:.0e} | {error:.1e} | {estimate:.1e} | {result.extras['dofs']} | {result.seconds:.2f} |"
+                f"| {problem} | {tol:.0e} | {error:.1e} | {estimate:.1e} | "
+                f"{result.extras['dofs']} | {result.seconds:.2f} |"
             )
 
 

@@ -17,6 +17,7 @@ if arguments.plot:
 if problem.domain.comm.rank == 0:
     for step in spectrum.history:
         print(
-            f"degree {step['degree']}, {step['dofs']:6} dofs: {step['values'][0]:.12f} +- {step['errors'][0]:.1e}"
+            f"degree {step['degree']}, {step['dofs']:6} dofs: "
+            f"{step['values'][0]:.12f} +- {step['errors'][0]:.1e}"
         )
     print(spectrum)

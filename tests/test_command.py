@@ -126,7 +126,7 @@ def test_a_failure_on_one_rank_ends_them_all():
 
 def test_a_killed_compile_and_a_shared_cache(tmp_path):
     # A Robin term is one that FFCx compiles.
-    script = "from fem_eig import *; print(solve(Problem(box([[0, 1]]), boundary={'robin': 1}), 1, degree=2).values[0])"
+    script = "from fem_eig import *; print(*solve(Problem(box([[0, 1]]), boundary={'robin': 1}), 1).values)"
 
     def start(**variables):
         env = environment(FEM_EIG_CACHE=str(tmp_path / "cache"), **variables)

@@ -43,7 +43,7 @@ def wall_cells(operator: Operator, factors: Array) -> Array:
 
 
 def require_bounded_below(operator: Operator, terms: Terms) -> None:
-    """Refuse a pole, at vertices of the grid, so attractive that there is no lowest eigenvalue. Collective."""
+    """Refuse a pole, at the grid's vertices, so attractive that there is no lowest eigenvalue."""
     grid, tdim = operator.grid, operator.grid.tdim
     is_radial = operator.problem.domain.angular_momentum is not None
     held = shared_flags(grid, on_facets(tdim, operator.boundary.facets(grid, "dirichlet"), 0))
@@ -63,6 +63,6 @@ def require_bounded_below(operator: Operator, terms: Terms) -> None:
             if falls.any():
                 where = ", ".join(f"{x:.4g}" for x in grid.corners(cells)[falls][0])
                 raise InputError(
-                    f"The potential falls too steeply towards ({where}): the energy has no lower bound, so there "
-                    "is no lowest eigenvalue. Soften the pole, as in -1 / sqrt(x^2 + 0.01)."
+                    f"The potential falls too steeply towards ({where}): the energy has no lower "
+                    "bound, so there is no lowest eigenvalue. Soften the pole: -1 / sqrt(x^2 + 0.01)."
                 )

@@ -86,7 +86,7 @@ def first_space(
         if budget.max_dofs is not None and lagrange_dofs(grid, chosen) > budget.max_dofs:
             raise InputError(
                 f"max_dofs is {budget.max_dofs}, but the first mesh that can hold these modes has "
-                f"{lagrange_dofs(grid, chosen)} dofs. Raise max_dofs, or ask for fewer modes or a coarser mesh."
+                f"{lagrange_dofs(grid, chosen)} dofs. Raise it, or ask for fewer modes or cells."
             )
         require_room(grid, chosen, wanted.count)
         space = Space(operator, chosen)

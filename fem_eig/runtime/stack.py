@@ -3,6 +3,7 @@
 import functools
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 from types import TracebackType
 
 from fem_eig.errors import InputError
@@ -12,7 +13,8 @@ def require_stack() -> None:
     """Say what to install if DOLFINx, PETSc or SLEPc is missing. Imports none of them."""
     missing = [name for name in ("dolfinx", "petsc4py", "slepc4py", "mpi4py") if find_spec(name) is None]
     if missing:
-        raise ImportError(
+        is_command = Path(sys.argv[0]).name in ("fem-eig", "-m")
+        raise (SystemExit if is_command else ImportError)(
             f"fem_eig needs FEniCSx with SLEPc, and cannot find {', '.join(missing)}. On Linux x86-64, run "
             '`pip install ".[binary]"` in the fem_eig checkout. Elsewhere use conda '
             "(fenics-dolfinx, slepc4py, petsc=*=real*) or the dolfinx/dolfinx image."

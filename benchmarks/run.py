@@ -20,7 +20,7 @@ from harness import heading, meets, run, tuned
 from fem_eig import gallery
 
 OURS, SLEPC = "with_fem_eig.solve", "with_slepc.solve"
-RESIDUALS = [{"tol": tol} for tol in (1e-4, 3e-5, 1e-5, 3e-6, 1e-6)]
+RESIDUALS = [{"tol": tol} for tol in (3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8)]
 CURVES = {}
 
 
@@ -69,12 +69,12 @@ def main_job():
         )
         ours = ours_checked(*goal, **job, repeats=2)
         # Looser residuals than these missed the accuracy in trials.
-        ladder = RESIDUALS[1 + (count == 1) :]
+        ladder = RESIDUALS[count == 1 :]
         peers = [tuned("SLEPc LOBPCG, GAMG", SLEPC, *goal, ladder, **job, solver="lobpcg")]
         if ranks == 1:
             limit = 1.5 * peers[0].seconds + 3
             peers.append(
-                tuned("SLEPc Davidson, GAMG", SLEPC, *goal, RESIDUALS[1:], **job, solver="gd", limit=limit)
+                tuned("SLEPc Davidson, GAMG", SLEPC, *goal, RESIDUALS[3:], **job, solver="gd", limit=limit)
             )
             for name, module, steps in (
                 ("NGSolve", "ngsolve", (20, 30, 45)),
@@ -122,9 +122,12 @@ def tolerance():
     widths = np.subtract(peers[0].extras["upper"], peers[0].extras["lower"]) / exact
     peers[0].note += f", enclosed to {widths.max():.0e}"
     if find_spec("ngsolve"):
-        settings = [{"degree": 8, "layers": layers, "size": 0.7, "ratio": 0.25} for layers in (6, 7, 8)]
+        picks = itertools.product((8, 9), (7, 8, 9), (1.0, 0.5))
+        settings = [{"degree": p, "layers": n, "size": size, "ratio": 0.25} for p, n, size in picks]
         peers.append(
-            tuned("NGSolve hp", "with_ngsolve.lshape", exact, 1e-8 * exact, settings, count=10, repeats=3)
+            tuned(
+                "NGSolve hp", "with_ngsolve.lshape", exact, 1e-8 * exact, settings, True, count=10, repeats=2
+            )
         )
     table("L-shape, 10 values to 1e-8", ours_checked(exact, 1e-8 * exact, **job), *peers)
 
@@ -168,7 +171,7 @@ def many():
         SLEPC,
         exact,
         1.1 * (peer.values[:100] - exact),
-        RESIDUALS[2:],
+        RESIDUALS[1:],
         **job,
         solver="lobpcg",
         limit=peer.seconds,
@@ -187,7 +190,7 @@ def multilevel():
         SLEPC,
         exact,
         allowed,
-        RESIDUALS[3:],
+        RESIDUALS[2:],
         **job,
         cells=1024,
         solver="gd",

@@ -47,7 +47,7 @@ def adaptive(
         operator, fitter, start = fitted_operator(problem, wanted, tol, refinements, budget, start)
         space = first_space(operator, wanted, degree, coarse_degree or 2, budget, start)
     stepper = Stepper(wanted, tol, method, coarse_degree, subdomains, start)
-    loop = Loop(stepper, budget, degree, indicator, space.grid)
+    loop = Loop(stepper, budget, degree, indicator)
     reason = (
         None if fitter.saw_everything else "a coefficient has features too narrow for the budget to resolve"
     )

@@ -1,7 +1,6 @@
 """The adaptive loop: solve, estimate, plan, refine, until every estimate meets the tolerance."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,10 @@ from fem_eig.accuracy.singularities import SMOOTH
 from fem_eig.accuracy.stepping import Stepper
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
-from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance
 from fem_eig.methods.correction import good_shift
 from fem_eig.options import MAX_DEGREE
-from fem_eig.runtime.parallel import anywhere, total
+from fem_eig.runtime.parallel import Array, anywhere, total
 from fem_eig.runtime.progress import phase, record, report
 
 _ROUNDING = "rounding errors allow no more digits"
@@ -39,16 +37,11 @@ class Stop(Exception):
 class Loop:
     """The steps of one run."""
 
-    def __init__(
-        self, stepper: Stepper, budget: Budget, degree: int | None, indicator: str, first: Grid
-    ) -> None:
-        self._stepper, self._budget, self._degree, self._indicator, self._first = (
-            stepper,
-            budget,
-            degree,
-            indicator,
-            first,
-        )
+    def __init__(self, stepper: Stepper, budget: Budget, degree: int | None, indicator: str) -> None:
+        self._stepper, self._budget, self._degree = stepper, budget, degree
+        self._indicator = INDICATORS.get(indicator)
+        self._pace = 4 if self._indicator else 1
+        """Bisection by an indicator takes this many times more steps."""
         self._caution = 1.0
         """A factor on the estimates, raised when a later step shows that one was too low."""
         self._margin = 1.0
@@ -57,8 +50,8 @@ class Loop:
 
     def run(self, space: Space) -> None:
         """Step until the tolerance is met; raise Stop if it cannot be."""
-        last, stalled = None, 0
-        for _ in range(_MOST_STEPS * (4 if self._indicator in INDICATORS else 1)):
+        first, last, stalled = space.grid, None, 0
+        for _ in range(_MOST_STEPS * self._pace):
             step = self._step(space, last)
             best = self.best or step
             is_news = step.contradicts(best)
@@ -75,9 +68,11 @@ class Loop:
                 if self._stepper.doubt:
                     raise Stop(self._stepper.doubt)
                 return
-            if stalled >= _PATIENCE * (4 if self._indicator in INDICATORS else 1):
+            if stalled >= _PATIENCE * self._pace:
                 break
             space, last = self._next_space(step, coarse), step
+            # Only the first mesh, on which the user's Functions may live, and the last need stay.
+            last.modes.space.grid.forget_between(first)
         raise Stop("refinement has stopped reducing the error, so even its estimate is in doubt")
 
     def _step(self, space: Space, last: Assessment | None) -> Assessment:
@@ -110,9 +105,10 @@ class Loop:
 
     def _assess(self, solved: Solved, last: Assessment | None) -> Assessment:
         modes, wanted, tol = solved.modes, self._stepper.wanted, self._stepper.tol
-        if last is not None and (last.solved.skipped, len(last.errors)) == (
-            solved.skipped,
-            len(modes.values),
+        if (
+            last is not None
+            and last.solved.skipped == solved.skipped
+            and len(last.errors) == len(modes.values)
         ):
             # The values cannot have fallen by more than the last step's true errors.
             telling = (last.errors < 1e-2 * last.allowed / tol) & (wanted.clearances(modes.values) == 0)
@@ -128,16 +124,21 @@ class Loop:
         shift = good_shift(modes.values, modes.shift) if solved.skipped == 0 else modes.shift
         return assess(solved, measured(modes, shift, found).scaled(self._caution), wanted, tol)
 
-    def _too_coarse(self, step: Assessment) -> Any:
+    def _too_coarse(self, step: Assessment) -> Array:
         space = step.modes.space
         top = step.modes.values[max(step.chosen.stop - 1, 0)]
         return too_coarse_for_waves(
             space.operator, top, space.degree, step.estimate.singularities.in_cells < SMOOTH
         )
 
-    def _next_space(self, step: Assessment, coarse: Any) -> Space:
-        space, budget = step.modes.space, self._budget
-        operator, grid = space.operator, space.grid
+    def _next_space(self, step: Assessment, coarse: Array) -> Space:
+        allowed = self._allowed_discretisation(step)
+        if self._indicator or step.excess <= 1:
+            return self._bisected(step, coarse, allowed)
+        return self._planned(step, coarse, allowed)
+
+    def _allowed_discretisation(self, step: Assessment) -> Array:
+        grid = step.modes.space.grid
         # What refinement cannot reduce leaves less for what it can; past that, refining is futile.
         too_small = room_to_halve(grid) == 0
         floors = {
@@ -151,19 +152,24 @@ class Loop:
         allowed = np.maximum(step.allowed - floor, 0.3 * floor) + floors[_TOO_SINGULAR]
         if np.any(floor > 0.75 * step.allowed) and np.all(step.discretisation <= allowed):
             raise Stop(max(floors, key=lambda reason: (floors[reason] / step.allowed).max()))
+        return allowed
 
-        if self._indicator in INDICATORS or step.excess <= 1:
-            marked = coarse
-            if step.excess > 1:
-                indicators = INDICATORS[self._indicator](step.modes)
-                sums = space.comm.allreduce(indicators.sum(axis=0)).clip(np.finfo(float).tiny)
-                marked = marked | bulk(grid, indicators @ (step.discretisation / allowed / sums))
-            with phase("mesh"):
-                fine = rebalance(bisect(grid, marked, coarse, operator.wrap)).forget_between(grid)
-            if lagrange_dofs(fine, space.degree) > budget.dofs(fine, space.degree):
-                raise Stop(budget.reason(fine, space.degree))
-            return Space(operator.on(fine), space.degree)
+    def _bisected(self, step: Assessment, coarse: Array, allowed: Array) -> Space:
+        space, budget = step.modes.space, self._budget
+        operator, grid, marked = space.operator, space.grid, coarse
+        if self._indicator and step.excess > 1:
+            indicators = self._indicator(step.modes)
+            sums = total(space.comm, indicators.sum(axis=0)).clip(np.finfo(float).tiny)
+            marked = marked | bulk(grid, indicators @ (step.discretisation / allowed / sums))
+        with phase("mesh"):
+            fine = rebalance(bisect(grid, marked, coarse, operator.wrap)).forget_between(grid)
+        if lagrange_dofs(fine, space.degree) > budget.dofs(fine, space.degree):
+            raise Stop(budget.reason(fine, space.degree))
+        return Space(operator.on(fine), space.degree)
 
+    def _planned(self, step: Assessment, coarse: Array, allowed: Array) -> Space:
+        space, budget = step.modes.space, self._budget
+        operator, grid = space.operator, space.grid
         degrees = range(space.degree, (self._degree or min(MAX_DEGREE, space.degree + 3)) + 1)
         most_cells = {p: budget.dofs(grid, p) * grid.total_cells / lagrange_dofs(grid, p) for p in degrees}
         with phase("estimates"):

@@ -7,8 +7,8 @@ from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.methods.modes import Modes
 from fem_eig.runtime.parallel import Array, largest
 
-_RADIANS_PER_DEGREE = 2.0
-"""A cell resolves a wave that turns through at most this, for each polynomial degree."""
+_RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.6}
+"""A cell resolves a wave that turns through at most this, per degree, along its longest edge."""
 
 
 def resolves(modes: Modes, value: float) -> bool:
@@ -18,7 +18,7 @@ def resolves(modes: Modes, value: float) -> bool:
         return False
     return (
         largest(space.comm, survey.wavenumbers(value) * space.grid.diameters)
-        <= _RADIANS_PER_DEGREE * space.degree
+        <= _RADIANS_PER_DEGREE[space.grid.tdim] * space.degree
     )
 
 

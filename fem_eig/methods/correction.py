@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, rounding_errors
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh
 from fem_eig.algebra.solvers import Kind, RegionSolver, Solver, exact_kind, pencil_factor_cost
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
@@ -15,6 +15,7 @@ from fem_eig.discretisation.subdomains import Partition, inside
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import SolverError
 from fem_eig.methods.modes import Modes
+from fem_eig.methods.stopping import limits, noise_level, remainders
 from fem_eig.runtime.memory import available_bytes
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase, report
@@ -153,13 +154,7 @@ class Sweeper:
         if len(iteration.values) < count:
             raise SolverError("The starting vectors are dependent in the energy of the finer space.")
         size = len(iteration.values)
-        noise = rounding_errors(space.pencil, iteration.values, iteration.vectors) / 4
-        noise += (
-            4
-            * np.finfo(float).eps
-            * (iteration.values - self._shift) ** 2
-            / (iteration.values[0] - self._shift)
-        )
+        noise = noise_level(space.pencil, iteration.values, iteration.vectors, self._shift)
         active, drops, remaining = np.ones(size, bool), np.full(size, np.inf), np.full(size, np.inf)
         for sweep in range(1, (sweeps or _MOST_SWEEPS) + 1):
             before = iteration.values
@@ -167,17 +162,11 @@ class Sweeper:
             values = iteration.values
             if len(values) != size:
                 raise SolverError("The corrected vectors have become dependent.")
-            # What is left is the tail of a geometric series, whose ratio is taken to be at least 1/2.
             drop = np.abs(before - values)
-            ratio = np.clip(drop / np.maximum(drops, noise), 0.5, 0.98)
-            remaining = np.where(active, np.where(drop > noise, drop * ratio / (1 - ratio), drop), remaining)
+            # Values that cross swap places, so a resting one may move too.
+            remaining = np.where(active, remainders(drop, drops, noise), np.maximum(remaining, drop))
             drops = np.where(active, drop, drops)
-            limits = np.maximum(allowed(values), noise)
-            # A guard matters only while it may still fall below a wanted value.
-            limits[count:] = np.maximum(limits[count - 1], (values[count:] - values[count - 1]) / 10)
-            # Values that cross swap places, and with them their estimates.
-            remaining = np.where(active, remaining, np.maximum(remaining, drop))
-            unsettled = remaining > limits
+            unsettled = remaining > limits(values, count, allowed(values), noise)
             report(f"degree {space.degree}, {space.dofs} dofs, sweep {sweep}: {unsettled.sum()} modes to go")
             if sweeps is None:
                 if not unsettled.any() and sweep > 1:

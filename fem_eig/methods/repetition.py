@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, rayleigh_ritz, residuals, rounding_errors
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, rayleigh_ritz, residuals
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError
@@ -14,6 +14,7 @@ from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
 from fem_eig.methods.correction import Outcome, can_factorise, good_shift
 from fem_eig.methods.local import SHARE, completed, least_errors, with_guards
 from fem_eig.methods.modes import Modes
+from fem_eig.methods.stopping import limits, noise_level, remainders
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import current_run, phase, report
 
@@ -70,19 +71,10 @@ def repeated(
         report(f"degree {space.degree}, {space.dofs} dofs, sweep {sweep}")
         modes = step(modes)
         values.append(modes.values)
-        heights = modes.values - modes.shift
-        noise = rounding_errors(space.pencil, modes.values, modes.vectors) + 1e-14 * heights**2 / heights[0]
+        noise = noise_level(space.pencil, modes.values, modes.vectors, modes.shift)
         drops = np.maximum(np.abs(np.diff(values, axis=0)), noise)
-        if sweep == 1:
-            remaining = foreseen * drops[0]
-        else:
-            # The tail of a geometric series, whose ratio is taken to be at least 1/2.
-            ratio = np.clip(drops[-1] / drops[-2], 0.5, 0.98)
-            remaining = np.where(drops[-1] > noise, drops[-1] * ratio / (1 - ratio), 0)
-        limits = np.maximum(allowed(modes.values), noise)
-        # A guard matters only while it may still fall below a wanted value.
-        limits[count:] = np.maximum(limits[count - 1], (modes.values[count:] - modes.values[count - 1]) / 10)
-        converged = bool(np.all(remaining <= limits))
+        remaining = foreseen * drops[0] if sweep == 1 else remainders(drops[-1], drops[-2], noise)
+        converged = bool(np.all(remaining <= limits(modes.values, count, allowed(modes.values), noise)))
         if converged and sweeps is None:
             break
     shares = (np.abs(values[1] - values[-1]) + remaining) / np.maximum(drops[0], 100 * noise)

@@ -20,7 +20,11 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
     grid, domain = start._grid, problem.domain
     has_room = (grid.tdim, grid.gdim, grid.comm.size) == (domain.tdim, domain.gdim, domain.comm.size)
     if has_room and _is_continuous(start) and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
-        operator = Operator(problem, grid)
+        # A long loop of starts would otherwise keep every mesh, each with its MPI communicators.
+        oldest = grid
+        while oldest.origin is not None:
+            oldest = oldest.origin.parent
+        operator = Operator(problem, grid.forget_between(oldest))
         if operator.wrap is None or _sides_match(operator):
             return operator
     message = (

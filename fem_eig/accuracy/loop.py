@@ -42,6 +42,7 @@ class Loop:
         self._indicator = INDICATORS.get(indicator)
         self._pace = 4 if self._indicator else 1
         """Bisection by an indicator takes this many times more steps."""
+        self._is_singular_volume = False
         self._caution = 1.0
         """A factor on the estimates, raised when a later step shows that one was too low."""
         self._margin = 1.0
@@ -79,7 +80,7 @@ class Loop:
         """Solve and assess; and before accepting the result, make sure that it misses nothing."""
         stepper = self._stepper
         step = self._assess(stepper.solve(space, last), last)
-        if step.excess <= 1 and (again := stepper.completed(step, last)) is not None:
+        if step.excess <= 1 and (again := stepper.completed(step)) is not None:
             step = self._assess(again, None)
         values, errors = step.modes.values[step.chosen], step.errors[step.chosen]
         record(space.degree, space.dofs, stepper.sweeps, values.tolist(), errors=errors.tolist())
@@ -170,15 +171,21 @@ class Loop:
     def _planned(self, step: Assessment, coarse: Array, allowed: Array) -> Space:
         space, budget = step.modes.space, self._budget
         operator, grid = space.operator, space.grid
-        degrees = range(space.degree, (self._degree or min(MAX_DEGREE, space.degree + 3)) + 1)
+        highest = min(MAX_DEGREE, space.degree + 3)
+        singular = total(grid.comm, step.estimate.singular.sum(axis=0))
+        if grid.tdim == 3 and np.any(singular > np.maximum(allowed, 0.1 * step.discretisation)):
+            self._is_singular_volume = True
+        if self._is_singular_volume:
+            # A singularity takes so many tetrahedra that only about one degree per digit pays.
+            highest = min(highest, max(space.degree, round(-math.log10(self._stepper.tol))))
+        margin = self._margin * (3 if self._is_singular_volume and step.excess > 30 else 1)
+        degrees = range(space.degree, (self._degree or highest) + 1)
         most_cells = {p: budget.dofs(grid, p) * grid.total_cells / lagrange_dofs(grid, p) for p in degrees}
         with phase("estimates"):
-            planner = Planner(
-                grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), self._margin
-            )
+            planner = Planner(grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), margin)
         while True:
             with phase("estimates"):
-                plan = planner.cheapest(degrees, most_cells)
+                plan = planner.cheapest(degrees, most_cells, warily=self._is_singular_volume)
             if plan is None:
                 is_cramped = most_cells[space.degree] < 4 * grid.total_cells
                 raise Stop(budget.reason(grid, space.degree) if is_cramped else _TOO_SINGULAR)

@@ -48,6 +48,8 @@ class Stepper:
         """How many to converge: more than wanted if those are all zero."""
         self._confirmed: Modes | None = None
         """The latest modes that are known to be their space's lowest."""
+        self._earlier: list[Solved] = []
+        """Some earlier steps, each at least twice the size of the one before."""
         self.sweeps = 0
         self.doubt: str | None = None
 
@@ -64,6 +66,10 @@ class Stepper:
                 self.wanted,
             )
             return Solved(modes, skipped, np.zeros(len(modes.values)))
+        if last is not None and all(
+            2 * each.modes.space.size < last.modes.space.size for each in self._earlier
+        ):
+            self._earlier.append(last.solved)
         solved = self._lowest(space, last)
         while self._all_zero(solved.modes) and len(solved.modes.values) < finite_eigenvalues(space.pencil):
             self._count = 2 * len(solved.modes.values)
@@ -127,7 +133,7 @@ class Stepper:
         values, X = polished(space.pencil, outcome.modes.vectors)
         return Solved(Modes(space, values, X, outcome.modes.shift), 0, outcome.remaining)
 
-    def completed(self, step: Assessment, last: Assessment | None) -> Solved | None:
+    def completed(self, step: Assessment) -> Solved | None:
         """None if the step's modes are the lowest of their space; otherwise the ones that are."""
         modes, confirmed, count = step.modes, self._confirmed, self.wanted.count
         if not self.wanted.is_lowest or (confirmed is not None and confirmed.space is modes.space):
@@ -135,19 +141,21 @@ class Stepper:
         if pencil_factor_cost(modes.space.pencil)[0] > 0.2:
             if confirmed is not None and clear_of_the_rest(confirmed, modes, count):
                 return None
-            # Counting the smaller space of the step before may settle it.
-            is_smaller = last is not None and 2 * last.modes.space.size < modes.space.size
-            if last and is_smaller and clear_of_the_rest(last.modes, modes, count) and _is_complete(last):
-                return None
+            # Counting the smaller space of an earlier step may settle it.
+            for earlier in self._earlier:
+                if 1.5 * earlier.modes.space.size < modes.space.size and clear_of_the_rest(
+                    earlier.modes, modes, count
+                ):
+                    if _is_complete(earlier):
+                        return None
+                    break
         if not can_factorise(modes.space):
             self.doubt = "there is no room to count the eigenvalues, so one may be missing"
             return None
         return None if count_is_confirmed(modes, count, step.errors) else self._directly(modes.space)
 
 
-def _is_complete(step: Assessment) -> bool:
+def _is_complete(step: Solved) -> bool:
     """Whether a step's modes, guards included, are the lowest of their space."""
     modes = step.modes
-    return can_factorise(modes.space) and count_is_confirmed(
-        modes, len(modes.values), 3 * step.solved.remaining
-    )
+    return can_factorise(modes.space) and count_is_confirmed(modes, len(modes.values), 3 * step.remaining)

@@ -7,7 +7,7 @@ from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.methods.modes import Modes
 from fem_eig.runtime.parallel import Array, largest
 
-_RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.6}
+_RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.8}
 """A cell resolves a wave that turns through at most this, per degree, along its longest edge."""
 
 

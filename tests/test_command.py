@@ -102,9 +102,13 @@ def test_ctrl_c_leaves_the_last_step_printed():
         "--max-dofs",
         "400000",
     ]
-    with subprocess.Popen(
-        words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=environment()
-    ) as run:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+    def listen():
+        """A job in the background passes on that it ignores Ctrl-C."""
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen(words, **pipes, env=environment(), preexec_fn=listen) as run:
         assert "dofs" in run.stderr.readline()
         run.send_signal(signal.SIGINT)
         table, _ = run.communicate(timeout=120)

@@ -42,7 +42,6 @@ class Loop:
         self._indicator = INDICATORS.get(indicator)
         self._pace = 4 if self._indicator else 1
         """Bisection by an indicator takes this many times more steps."""
-        self._is_singular_volume = False
         self._caution = 1.0
         """A factor on the estimates, raised when a later step shows that one was too low."""
         self._margin = 1.0
@@ -174,18 +173,18 @@ class Loop:
         highest = min(MAX_DEGREE, space.degree + 3)
         singular = total(grid.comm, step.estimate.singular.sum(axis=0))
         if grid.tdim == 3 and np.any(singular > np.maximum(allowed, 0.1 * step.discretisation)):
-            self._is_singular_volume = True
-        if self._is_singular_volume:
-            # A singularity takes so many tetrahedra that only about one degree per digit pays.
-            highest = min(highest, max(space.degree, round(-math.log10(self._stepper.tol))))
-        margin = self._margin * (3 if self._is_singular_volume and step.excess > 30 else 1)
+            # A singularity takes so many tetrahedra that high degrees and overshooting are both dear.
+            highest = min(highest, max(space.degree, 5 if self._stepper.tol >= 1e-5 else 6))
+            allowed = allowed * min(2, max(1, step.excess / 10))
         degrees = range(space.degree, (self._degree or highest) + 1)
         most_cells = {p: budget.dofs(grid, p) * grid.total_cells / lagrange_dofs(grid, p) for p in degrees}
         with phase("estimates"):
-            planner = Planner(grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), margin)
+            planner = Planner(
+                grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), self._margin
+            )
         while True:
             with phase("estimates"):
-                plan = planner.cheapest(degrees, most_cells, warily=self._is_singular_volume)
+                plan = planner.cheapest(degrees, most_cells)
             if plan is None:
                 is_cramped = most_cells[space.degree] < 4 * grid.total_cells
                 raise Stop(budget.reason(grid, space.degree) if is_cramped else _TOO_SINGULAR)

@@ -61,14 +61,11 @@ class Planner:
         self._at_vertex = found.at_vertices.min(axis=1) < SMOOTH
         self._room = room_to_halve(grid)
 
-    def cheapest(self, degrees: range, most_cells: dict[int, float], warily: bool) -> Plan | None:
-        """The plan that reaches the goal at least cost or, within the budget, comes nearest to it.
-
-        `warily` takes a shorter step, for where an overshoot would be dear.
-        """
+    def cheapest(self, degrees: range, most_cells: dict[int, float]) -> Plan | None:
+        """The plan that reaches the goal at least cost or, within the budget, comes nearest to it."""
         tdim = self._grid.tdim
         now = self._plan(self._degree, np.inf)
-        most_cost = max(_MOST_GROWTH[tdim] / (4 if warily else 1) * now.cost(tdim), 1e5)
+        most_cost = max(_MOST_GROWTH[tdim] * now.cost(tdim), 1e5)
         plans = []
         for degree in degrees:
             unrefined = self._plan(degree, np.inf)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_eig.accuracy.assessment import Assessment, Solved, scales
+from fem_eig.accuracy.singularities import SMOOTH
 from fem_eig.algebra.eigensolvers import finite_eigenvalues, within_reach
 from fem_eig.algebra.ritz import polished, rounding_errors
 from fem_eig.algebra.solvers import pencil_factor_cost
@@ -48,7 +49,7 @@ class Stepper:
         """How many to converge: more than wanted if those are all zero."""
         self._confirmed: Modes | None = None
         """The latest modes that are known to be their space's lowest."""
-        self._earlier: list[Solved] = []
+        self._earlier: list[Assessment] = []
         """Some earlier steps, each at least twice the size of the one before."""
         self.sweeps = 0
         self.doubt: str | None = None
@@ -69,7 +70,7 @@ class Stepper:
         if last is not None and all(
             2 * each.modes.space.size < last.modes.space.size for each in self._earlier
         ):
-            self._earlier.append(last.solved)
+            self._earlier.append(last)
         solved = self._lowest(space, last)
         while self._all_zero(solved.modes) and len(solved.modes.values) < finite_eigenvalues(space.pencil):
             self._count = 2 * len(solved.modes.values)
@@ -143,10 +144,10 @@ class Stepper:
                 return None
             # Counting the smaller space of an earlier step may settle it.
             for earlier in self._earlier:
-                if 1.5 * earlier.modes.space.size < modes.space.size and clear_of_the_rest(
-                    earlier.modes, modes, count
-                ):
-                    if _is_complete(earlier):
+                at_poles = (earlier.estimate.singularities.at_vertices < SMOOTH).any(axis=1)
+                is_smaller = 1.5 * earlier.modes.space.size < modes.space.size
+                if is_smaller and clear_of_the_rest(earlier.modes, modes, count, at_poles):
+                    if _is_complete(earlier.solved):
                         return None
                     break
         if not can_factorise(modes.space):

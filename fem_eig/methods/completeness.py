@@ -11,24 +11,25 @@ _RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.8}
 """A cell resolves a wave that turns through at most this, per degree, along its longest edge."""
 
 
-def resolves(modes: Modes, value: float) -> bool:
+def resolves(modes: Modes, value: float, exempt: Array | bool = False) -> bool:
     """Whether the space can hold, roughly, any mode up to this eigenvalue, wherever it lives."""
     space, survey = modes.space, modes.space.operator.survey
     if survey is None or not survey.floor_holds or space.operator.terms.steklov:  # type: ignore[union-attr]
         return False
     return (
-        largest(space.comm, survey.wavenumbers(value) * space.grid.diameters)
+        largest(space.comm, np.where(exempt, 0, survey.wavenumbers(value)) * space.grid.diameters)
         <= _RADIANS_PER_DEGREE[space.grid.tdim] * space.degree
     )
 
 
-def clear_of_the_rest(coarse: Modes, fine: Modes, count: int) -> bool:
+def clear_of_the_rest(coarse: Modes, fine: Modes, count: int, exempt: Array | bool = False) -> bool:
     """Whether the coarse modes left out were too high to have fallen among the `count` wanted.
 
     They are allowed twice the largest relative fall of the modes that were carried along.
+    `exempt` flags coarse cells at poles whose states are known to be resolved.
     """
     carried, top = len(fine.values), fine.values[count - 1]
-    if carried > len(coarse.values) or not resolves(coarse, top):
+    if carried > len(coarse.values) or not resolves(coarse, top, exempt):
         return False
     floor = min(coarse.space.operator.survey.floor, fine.values[0])  # type: ignore[union-attr]
     heights = coarse.values[:carried] - floor

@@ -6,7 +6,7 @@ from ufl.classes import Zero
 from fem_eig.accuracy.singularities import pole_strengths, vanishing_vertices
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
-from fem_eig.geometry.reshaping import on_facets, shared_flags
+from fem_eig.geometry.reshaping import on_facets, shared_flags, shared_maxima
 from fem_eig.problem.irregularities import poles
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
@@ -19,7 +19,7 @@ def layer_factors(operator: Operator, value: float, degree: int) -> Array:
 
     A mode enters a wall by 1 / kappa, with kappa^2 = (V - lambda rho) / A. A cell sees down to
     h / p^2, and beyond that no higher degree reveals what is lost. The loss is the cell's energy
-    times kappa h / p^2, and up to the square of that where the wall rises gradually.
+    times kappa h / p^2, and up to the square of that where the wall rises gradually. Collective.
     """
     grid, terms = operator.grid, operator.sampled_terms
     assert terms is not None
@@ -32,14 +32,12 @@ def layer_factors(operator: Operator, value: float, degree: int) -> Array:
     stiffness = np.min([sample(row[i]) for i, row in enumerate(terms.diffusion)], axis=0)
     with np.errstate(all="ignore"):
         squares = np.nan_to_num((sample(terms.potential) - value * sample(terms.density)) / stiffness)
-        reach = np.sqrt(squares.clip(0)) * grid.diameters[:, None] / degree**2
-        typical, least = reach[:, grid.tdim + 1 :].max(axis=1), reach.min(axis=1)
-        return np.where(typical > 1, typical**2 / least.clip(1), 0).clip(max=1e100)
-
-
-def wall_cells(operator: Operator, factors: Array) -> Array:
-    """Of the cells with a layer factor, those on the wall's face. Collective."""
-    return (factors > 0) & shared_flags(operator.grid, factors[:, None] == 0).any(axis=1)
+        kappa = np.sqrt(squares.clip(0))
+        typical, least = kappa[:, grid.tdim + 1 :].max(axis=1), kappa.min(axis=1)
+        # Only on a wall's face: further in, or where the potential is level, the mode has died away.
+        on_face = -shared_maxima(grid, -least[:, None]).max(axis=1) < typical / 4
+        typical, least = (each * grid.diameters / degree**2 for each in (typical, least))
+        return np.where(on_face & (typical > 2.5), typical**2 / least.clip(1), 0).clip(max=1e100)
 
 
 def require_bounded_below(operator: Operator, terms: Terms) -> None:

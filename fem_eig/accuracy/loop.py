@@ -171,7 +171,8 @@ class Loop:
         space, budget = step.modes.space, self._budget
         operator, grid = space.operator, space.grid
         highest = min(MAX_DEGREE, space.degree + 3)
-        singular = total(grid.comm, step.estimate.singular.sum(axis=0))
+        is_strong = step.estimate.singularities.in_cells < 2
+        singular = total(grid.comm, step.estimate.singular[is_strong].sum(axis=0))
         if grid.tdim == 3 and np.any(singular > np.maximum(allowed, 0.1 * step.discretisation)):
             # A singularity takes so many tetrahedra that high degrees and overshooting are both dear.
             highest = min(highest, max(space.degree, 5 if self._stepper.tol >= 1e-5 else 6))

@@ -31,15 +31,14 @@ EXAMPLES = {
 figure = Figure(layout="constrained")
 axes = figure.add_subplot(xlabel="P2 unknowns", ylabel="relative error")
 for name, (ranges, operator, exact) in EXAMPLES.items():
-    problem = fem_eig.Problem(fem_eig.box(ranges, 4), **operator)
+    cubes = fem_eig.box(ranges, size=np.ptp(ranges[0]) / 4)
+    problem = fem_eig.Problem(cubes, **operator)
     say = print if problem.domain.comm.rank == 0 else lambda *_, **__: None
     _, quarter, middle, three_quarters, _ = np.linspace(*ranges[0], 5)
     slabs, strip = [f"x < {middle}", f"x > {middle}"], f"{quarter} < x < {three_quarters}"
     say(f"{name}\nP1 dofs  P2 dofs  P1 value    error     corrected   error     seconds")
     dofs, errors = [], []
-    for spectrum in adapted_algorithm_c(problem, slabs, strip, arguments.indicator):
-        if spectrum.dofs > most_dofs:
-            break
+    for spectrum in adapted_algorithm_c(problem, slabs, strip, arguments.indicator, most_dofs):
         coarse = spectrum.history[0]
         values = "".join(
             f"  {v:10.7f}  {abs(v / exact - 1):.2e}" for v in (coarse["values"][0], spectrum.values[0])

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from fem_eig.accuracy.budget import lagrange_dofs
 from fem_eig.accuracy.indicators import INDICATORS, bulk
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Region, cells_in, partition
@@ -14,9 +17,9 @@ from fem_eig.spectrum import Spectrum
 
 
 def adapted_algorithm_c(
-    problem: Problem, subdomains: Sequence[Region], strip: Region, indicator: str
+    problem: Problem, subdomains: Sequence[Region], strip: Region, indicator: str, most_dofs: int
 ) -> Iterator[Spectrum]:
-    """The lowest eigenvalue on one adapted mesh after another, without end.
+    """The lowest eigenvalue on one adapted mesh after another, up to `most_dofs` P2 unknowns.
 
     "recovery" marks by the P1 mode, and "flux-jump" by the corrected P2 mode.
     """
@@ -30,6 +33,12 @@ def adapted_algorithm_c(
             spectrum = spectrum_of(fine, 1, "algorithm C", parts)
         yield spectrum
         indicators = INDICATORS[indicator](coarse if indicator == "recovery" else fine)
-        grid = rebalance(bisect(operator.grid, bulk(operator.grid, indicators[:, 0]), wrap=operator.wrap))
+        for share in 0.5 ** np.arange(1, 6):
+            grid = bisect(operator.grid, bulk(operator.grid, indicators[:, 0], share), wrap=operator.wrap)
+            if lagrange_dofs(grid, 2) <= most_dofs:
+                break
+        else:
+            return
+        grid = rebalance(grid)
         grid.origin = None
         operator = operator.on(grid)

@@ -234,6 +234,7 @@ def plot(path):
         seconds, errors, estimates = np.transpose(rows)
         (line,) = axes.loglog(seconds, errors, "o-", label=f"{problem}, true")
         axes.loglog(seconds, estimates, "v--", color=line.get_color(), label=f"{problem}, estimated")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.legend()
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=110)

@@ -36,18 +36,17 @@ for name, (ranges, operator, exact) in EXAMPLES.items():
     say = print if problem.domain.comm.rank == 0 else lambda *_, **__: None
     _, quarter, middle, three_quarters, _ = np.linspace(*ranges[0], 5)
     slabs, strip = [f"x < {middle}", f"x > {middle}"], f"{quarter} < x < {three_quarters}"
-    say(f"{name}\nP1 dofs  P2 dofs  P1 value    error     corrected   error     seconds")
+    say(f"{name}\nP1 dofs  P2 dofs  P1 value    error     C once      error     C repeated  error")
     dofs, errors = [], []
     for spectrum in adapted_algorithm_c(problem, slabs, strip, arguments.indicator, most_dofs):
-        coarse = spectrum.history[0]
-        values = "".join(
-            f"  {v:10.7f}  {abs(v / exact - 1):.2e}" for v in (coarse["values"][0], spectrum.values[0])
-        )
-        say(f"{coarse['dofs']:7}  {spectrum.dofs:7}{values}  {spectrum.seconds['total']:7.2f}", flush=True)
+        values = np.array([step["values"][0] for step in spectrum.history])
+        columns = "".join(f"  {value:10.7f}  {abs(value / exact - 1):.2e}" for value in values)
+        say(f"{spectrum.history[0]['dofs']:7}  {spectrum.dofs:7}{columns}", flush=True)
         dofs.append(spectrum.dofs)
-        errors.append(abs(spectrum.values[0] / exact - 1))
+        errors.append(abs(values[1] / exact - 1))
     later = slice(len(dofs) // 3, None)
-    say(f"slope over the later steps: {np.polyfit(np.log(dofs[later]), np.log(errors[later]), 1)[0]:.2f}")
+    slope = np.polyfit(np.log(dofs[later]), np.log(errors[later]), 1)[0]
+    say(f"slope of C once, over the later steps: {slope:.2f}")
     axes.loglog(dofs, errors, "o-", label=name)
 
 axes.loglog(dofs, errors[-1] / 8 * (np.array(dofs) / dofs[-1]) ** (-4 / 3), "k--", label="slope -4/3")

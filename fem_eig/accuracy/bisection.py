@@ -1,15 +1,14 @@
 """The adaptive experiment of Dai, Shen and Zhou (2008, section 4): algorithm C on bisected meshes."""
 
 from collections.abc import Iterator, Sequence
-
-import numpy as np
+from dataclasses import replace
 
 from fem_eig.accuracy.budget import lagrange_dofs
 from fem_eig.accuracy.indicators import INDICATORS, bulk
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Region, cells_in, partition
 from fem_eig.geometry.refinement import bisect, rebalance
-from fem_eig.methods.local import correct_once
+from fem_eig.methods.local import correct_once, correct_repeatedly
 from fem_eig.methods.modes import coarse_modes, first_operator, spectrum_of
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.progress import running
@@ -21,23 +20,23 @@ def adapted_algorithm_c(
 ) -> Iterator[Spectrum]:
     """The lowest eigenvalue on one adapted mesh after another, up to `most_dofs` P2 unknowns.
 
+    Each history has the P1 value, that of algorithm C, and that of C repeated to convergence.
     "recovery" marks by the P1 mode, and "flux-jump" by the corrected P2 mode.
     """
     operator = first_operator(problem, 2)
     while True:
         with running(problem.domain.comm):
-            coarse, parts = coarse_modes(operator, 1, 1, 2).lowest(1), partition(operator, subdomains)
-            parts.strip |= cells_in(operator, strip)
-            fine = correct_once(coarse, Space(operator, 2), parts)
+            coarse, parts = coarse_modes(operator, 1, 1, 2), partition(operator, subdomains)
+            wide = replace(parts, strip=parts.strip | cells_in(operator, strip))
+            fine = correct_once(coarse.lowest(1), Space(operator, 2), wide)
             fine.record(1, sweeps=1)
-            spectrum = spectrum_of(fine, 1, "algorithm C", parts)
+            repeated, sweeps, reason = correct_repeatedly(coarse, fine.space, parts, 1, None, [])
+            repeated.record(1, sweeps)
+            spectrum = spectrum_of(repeated, 1, "local", parts, reason=reason)
         yield spectrum
-        indicators = INDICATORS[indicator](coarse if indicator == "recovery" else fine)
-        for share in 0.5 ** np.arange(1, 6):
-            grid = bisect(operator.grid, bulk(operator.grid, indicators[:, 0], share), wrap=operator.wrap)
-            if lagrange_dofs(grid, 2) <= most_dofs:
-                break
-        else:
+        indicators = INDICATORS[indicator](coarse.lowest(1) if indicator == "recovery" else fine)
+        grid = bisect(operator.grid, bulk(operator.grid, indicators[:, 0]), wrap=operator.wrap)
+        if lagrange_dofs(grid, 2) > most_dofs:
             return
         grid = rebalance(grid)
         grid.origin = None

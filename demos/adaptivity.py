@@ -50,6 +50,7 @@ for name, (ranges, operator, exact) in EXAMPLES.items():
     axes.loglog(dofs, errors, "o-", label=name)
 
 axes.loglog(dofs, errors[-1] / 8 * (np.array(dofs) / dofs[-1]) ** (-4 / 3), "k--", label="slope -4/3")
+axes.tick_params(which="minor", labelbottom=False)
 axes.legend()
 if arguments.plot and problem.domain.comm.rank == 0:
     figure.savefig(arguments.plot)

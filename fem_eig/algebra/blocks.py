@@ -1,11 +1,13 @@
 """Blocks of vectors: column-major NumPy arrays holding this rank's rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
+from fem_eig.discretisation import kernels
+from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.runtime.parallel import Array, Comm, total
 
@@ -48,17 +50,23 @@ def by_columns(apply: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: Mat, X: Ar
 
 def product(matrix: Mat, X: Array, out: Array | None = None) -> Array:
     """matrix @ X."""
-    (local_rows, rows), (_, columns) = matrix.getSizes()
-    Y = empty(local_rows, X.shape[1]) if out is None else out
-    if X.shape[1] and all(
-        np.diff(r).all() for r in (matrix.getOwnershipRanges(), matrix.getOwnershipRangesColumn())
-    ):
-        with as_dense(np.asfortranarray(X), columns, matrix.comm) as x, as_dense(Y, rows, matrix.comm) as y:
-            matrix.matMult(x, y)
-    else:
-        # PETSc's block product crashes when a rank holds no rows or no columns.
-        by_columns(matrix.mult, matrix, X, Y)
+    Y = empty(matrix.getLocalSize()[0], X.shape[1]) if out is None else out
+    kernels.multiply([matrix], np.asfortranarray(X, float), [Y])
     return Y
+
+
+def remainder(R: Array, matrix: Mat, X: Array, out: Array | None = None) -> Array:
+    """R - matrix @ X. `out` may be R."""
+    Y = empty(*R.shape) if out is None else out
+    kernels.multiply([matrix], np.asfortranarray(X, float), [Y], np.asfortranarray(R, float))
+    return Y
+
+
+def images(pencil: Pencil, X: Array, out: Sequence[Array] = ()) -> Sequence[Array]:
+    """A @ X and B @ X, for little more than the cost of one."""
+    out = out or [empty(*X.shape) for _ in range(2)]
+    kernels.multiply([pencil.A, pencil.B], np.asfortranarray(X, float), out)
+    return out
 
 
 def gram(comm: Comm, X: Array, Y: Array) -> Array:

@@ -43,14 +43,14 @@ def lowest_pairs(A: Array, B: Array, shift: float, count: int) -> tuple[Array, A
 
 def rayleigh_ritz(pencil: Pencil, X: Array, shift: float) -> tuple[Array, Array]:
     """The Ritz pairs of a block, ascending and orthonormal in B. Dependent vectors are dropped."""
-    A, B = (blocks.gram(pencil.comm, X, blocks.product(M, X)) for M in (pencil.A, pencil.B))
+    A, B = (blocks.gram(pencil.comm, X, image) for image in blocks.images(pencil, X))
     values, coefficients = pencil.comm.bcast(lowest_pairs((A + A.T) / 2, (B + B.T) / 2, shift, X.shape[1]))
     return values, blocks.combine(X, coefficients)
 
 
 def polished(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     """As `rayleigh_ritz`, for nearly orthonormal eigenvectors, to the last digit and with no shift."""
-    A, B = (blocks.gram(pencil.comm, X, blocks.product(M, X)) for M in (pencil.A, pencil.B))
+    A, B = (blocks.gram(pencil.comm, X, image) for image in blocks.images(pencil, X))
     if not len(A):
         return np.zeros(0), X
     _, coefficients = pencil.comm.bcast(scipy.linalg.eigh((A + A.T) / 2, (B + B.T) / 2))
@@ -63,7 +63,10 @@ def polished(pencil: Pencil, X: Array) -> tuple[Array, Array]:
 
 def residuals(pencil: Pencil, values: Array, X: Array) -> Array:
     """lambda B x - A x for each pair."""
-    return blocks.product(pencil.B, X) * values - blocks.product(pencil.A, X)
+    AX, BX = blocks.images(pencil, X)
+    BX *= values
+    BX -= AX
+    return BX
 
 
 def rounding_errors(pencil: Pencil, values: Array, X: Array) -> Array:
@@ -105,10 +108,7 @@ class RitzIteration:
     def _absorb(self, added: int, active: Array) -> None:
         old, size = self._used, self._used + added
         S, new = self._S[:, :size], slice(old, size)
-        images = [
-            blocks.product(matrix, S[:, new], out=store[:, new])
-            for matrix, store in ((self._pencil.A, self._AS), (self._pencil.B, self._BS))
-        ]
+        images = blocks.images(self._pencil, S[:, new], [self._AS[:, new], self._BS[:, new]])
         grams = np.zeros((2, size, size))
         grams[:, :old, :old] = self._grams
         grams[:, :, new] = total(self._comm, [S.T @ image for image in images])

@@ -9,13 +9,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.cycle import Cycle
+from fem_eig.discretisation import kernels
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat, from_rows, index_set, own_rows
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
-type Kind = Literal["factor", "incomplete", "cycle", "multigrid"]
-"""Cholesky; one incomplete Cholesky step on each rank; one GAMG cycle; CG with GAMG, to rounding."""
+type Kind = Literal["factor", "relax", "cycle", "multigrid"]
+"""Cholesky; one symmetric Gauss-Seidel step on each rank; one GAMG cycle; CG with GAMG, to rounding."""
 
 PREFIX = "fem_eig_"
 
@@ -48,6 +50,16 @@ def scaled(matrix: Mat, factor: float) -> Mat:
     return copy
 
 
+class _GaussSeidel:
+    """PETSc's symmetric SOR step as a PC that takes a whole block at once."""
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, e: PETSc.Vec) -> None:
+        kernels.relax(pc.getOperators()[1], r.array_r[:, None], e.array[:, None])
+
+    def matApply(self, pc: PETSc.PC, R: Mat, E: Mat) -> None:
+        kernels.relax(pc.getOperators()[1], R.getDenseArray(readonly=True), E.getDenseArray())
+
+
 def configure(ksp: PETSc.KSP, kind: Kind) -> None:
     """Set a KSP's defaults; the options database may still override them."""
     ksp.setType("cg" if kind == "multigrid" else "preonly")
@@ -56,9 +68,9 @@ def configure(ksp: PETSc.KSP, kind: Kind) -> None:
     if kind == "factor":
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
-    elif kind == "incomplete":
-        pc.setType("icc")
-        pc.setFactorShift(PETSc.Mat.FactorShiftType.POSITIVE_DEFINITE)
+    elif kind == "relax":
+        pc.setType("python")
+        pc.setPythonContext(_GaussSeidel())
     else:
         pc.setType("gamg")
 
@@ -81,7 +93,7 @@ class Solver:
         if self._comm.size > 1:
             block = matrix.getDiagonalBlock()
             coupled = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > block.getInfo()["nz_used"]
-            if kind == "incomplete" or not anywhere(self._comm, coupled):
+            if kind == "relax" or not anywhere(self._comm, coupled):
                 matrix = block
         self._size = matrix.getSize()[0]
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -122,6 +134,11 @@ class Solver:
         count = self.ksp.getPC().getFactorMatrix().getMumpsInfog(12) if self._size else 0
         return self._comm.allreduce(count, MPI.SUM if self.ksp.comm.size == 1 else MPI.MAX)
 
+    @functools.cached_property
+    def cycle(self) -> Cycle | None:
+        """The levels of the PC, if that is GAMG."""
+        return Cycle(self.ksp.getPC()) if self._size and self.ksp.getPC().getType() == "gamg" else None
+
     def __call__(self, R: Array, out: Array | None = None) -> Array:
         """The solutions for a block of right-hand sides."""
         R = np.asfortranarray(R)
@@ -129,11 +146,12 @@ class Solver:
         ksp = self.ksp
         if not self._size or not R.shape[1]:
             return E
-        if ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu", "icc"):
+        if ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu", "icc", "python"):
             with blocks.as_dense(R, self._size, ksp.comm) as r, blocks.as_dense(E, self._size, ksp.comm) as e:
                 ksp.matSolve(r, e)
+        elif ksp.getType() == "preonly" and self.cycle is not None:
+            self.cycle(R, E)
         else:
-            # One at a time: GAMG crashes on a distributed block.
             blocks.by_columns(ksp.solve, ksp.getOperators()[0], R, E)
         if self._unit != 1:
             E /= self._unit
@@ -168,14 +186,16 @@ class RegionSolver:
 
     def update(self, R: Array, E: Array) -> None:
         """Replace the corrections E inside the region, keeping their values on its boundary."""
-        remainder = blocks.take_rows(R, self.rows) - blocks.product(self._own_rows, E)
+        nearby, coupling = self._coupling
+        remainder = blocks.remainder(blocks.take_rows(R, self.rows), coupling, blocks.take_rows(E, nearby))
         E[self.rows] += self.solver(remainder)
 
     @functools.cached_property
-    def _own_rows(self) -> Mat:
-        return self._K.createSubMatrix(
-            self._index_set, index_set(self._K, np.ones(self._K.getLocalSize()[0], bool))
-        )
+    def _coupling(self) -> tuple[Array, Mat]:
+        """The rows that the region's equations involve, and those equations."""
+        K = self._K
+        rows = K.createSubMatrix(self._index_set, index_set(K, np.ones(K.getLocalSize()[0], bool)))
+        return np.arange(K.getLocalSize()[0]), rows
 
 
 def stacking(K: Mat, unknowns: list[Array]) -> Mat:

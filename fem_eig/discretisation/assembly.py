@@ -10,6 +10,7 @@ import ufl
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
+from fem_eig.discretisation import kernels
 from fem_eig.discretisation.cell_matrices import cell_matrices, split_form
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.quadrature import is_exact, prepared
@@ -75,15 +76,14 @@ def assemble(operator: Operator, V: Any, numbering: Array, local_size: int) -> P
     """Assemble onto the unknowns that `numbering` gives each local dof; -1 drops a dof."""
     grid = operator.grid
     forms, cell_unknowns = _forms(operator, V), numbering[V.dofmap.list[: grid.num_cells]]
-    A = _zero_matrix(grid.comm, cell_unknowns, local_size)
-    local_to_global = PETSc.LGMap().create(numbering, comm=grid.comm)
-    A.setLGMap(local_to_global, local_to_global)
-    B = A.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
-    for matrix, form in zip((A, B), forms):
-        terms, rest = split_form(form, grid)
-        for cells, values in cell_matrices(terms, grid, V.ufl_element().basix_element):
-            matrix.setValuesRCV(cell_unknowns[cells], cell_unknowns[cells], values, PETSc.InsertMode.ADD)
+    A, B = _zero_matrices(grid.comm, cell_unknowns, local_size)
+    splits = [split_form(form, grid) for form in forms]
+    for cells, values in cell_matrices([terms for terms, _ in splits], grid, V.ufl_element().basix_element):
+        _add_cells(A, B, cell_unknowns[cells], *values)
+    for matrix, (_, rest) in zip((A, B), splits):
         if not rest.empty():
+            local_to_global = PETSc.LGMap().create(numbering, comm=grid.comm)
+            matrix.setLGMap(local_to_global, local_to_global)
             assemble_matrix(matrix, compile_form(_for_compiler(operator, V, rest)))
         matrix.assemble()
     pencil = Pencil(A, B, grid.tdim)
@@ -91,39 +91,67 @@ def assemble(operator: Operator, V: Any, numbering: Array, local_size: int) -> P
     return pencil
 
 
-def _zero_matrix(comm: Comm, cell_unknowns: Array, local_size: int) -> Mat:
-    """A matrix with a stored zero wherever two unknowns share a cell."""
-    starts = np.cumsum([0, *comm.allgather(local_size)])
-    first, last = starts[comm.rank : comm.rank + 2]
-    ghosts = np.zeros(0, int)
-    if comm.size > 1:
-        # An unknown's owner needs the cells of other ranks that hold it.
-        foreign = (cell_unknowns >= 0) & ((cell_unknowns < first) | (cell_unknowns >= last))
-        cell, _ = np.nonzero(foreign)
-        owners = np.searchsorted(starts, cell_unknowns[foreign], side="right") - 1
-        parcels: list[Array | None] = [None] * comm.size
-        for owner in np.unique(owners):
-            parcels[owner] = cell_unknowns[np.unique(cell[owners == owner])]
-        received = [parcel for parcel in comm.alltoall(parcels) if parcel is not None]
-        cell_unknowns = np.concatenate([cell_unknowns, *received])
-        ghosts = np.unique(
-            cell_unknowns[(cell_unknowns >= 0) & ((cell_unknowns < first) | (cell_unknowns >= last))]
-        )
+def _add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:
+    """PETSc adds the few cells that reach another rank's unknowns, and a kernel the rest."""
+    first, last = A.getOwnershipRange()
+    if A.comm.size > 1:
+        shared = ((unknowns >= last) | ((unknowns < first) & (unknowns >= 0))).any(axis=1)
+        for matrix, values in ((A, a), (B, b)) if shared.any() else ():
+            matrix.setValuesRCV(unknowns[shared], unknowns[shared], values[shared], PETSc.InsertMode.ADD)
+        unknowns = np.where(shared[:, None], -1, unknowns - first)
+    kernels.add_cells(A, B, unknowns, a, b)
 
-    # Columns are numbered locally, in global order, so that no array has the global size.
-    below = int(np.searchsorted(ghosts, first))
-    columns = np.concatenate([ghosts[:below], np.arange(first, last), ghosts[below:]]).astype(PETSc.IntType)
-    free = cell_unknowns >= 0
-    local = cell_unknowns[free] if comm.size == 1 else np.searchsorted(columns, cell_unknowns[free])
-    indptr = np.concatenate([[0], np.count_nonzero(free, axis=1).cumsum()])
-    incidence = sp.csr_array(
-        (np.ones(len(local), bool), local.astype(np.int32), indptr.astype(np.int32)),
-        (len(free), len(columns)),
-    )
-    pattern = incidence.T.tocsr()[below : below + local_size] @ incidence
-    pattern.sort_indices()
-    csr = (pattern.indptr.astype(PETSc.IntType), columns[pattern.indices])
-    return PETSc.Mat().createAIJ([(local_size, starts[-1])] * 2, csr=csr, comm=comm)
+
+def _incidence(columns: Array, kept: Array, width: int) -> sp.csr_array:
+    """A row for each cell, with an entry in each of its kept columns."""
+    indptr = np.zeros(len(kept) + 1, np.int32)
+    np.cumsum(kept @ np.ones(kept.shape[1], np.int32), out=indptr[1:])
+    return sp.csr_array((np.ones(len(columns), bool), columns.astype(np.int32), indptr), (len(kept), width))
+
+
+def _with_neighbours_cells(comm: Comm, cell_unknowns: Array, starts: Array) -> Array:
+    """Also the cells of other ranks that hold one of this rank's unknowns."""
+    first, last = starts[comm.rank : comm.rank + 2]
+    foreign = (cell_unknowns >= 0) & ((cell_unknowns < first) | (cell_unknowns >= last))
+    cell, _ = np.nonzero(foreign)
+    owners = np.searchsorted(starts, cell_unknowns[foreign], side="right") - 1
+    parcels: list[Array | None] = [None] * comm.size
+    for owner in np.unique(owners):
+        parcels[owner] = cell_unknowns[np.unique(cell[owners == owner])]
+    return np.concatenate([cell_unknowns, *(each for each in comm.alltoall(parcels) if each is not None)])
+
+
+def _zero_matrices(comm: Comm, cell_unknowns: Array, local_size: int) -> list[Mat]:
+    """Two matrices with a stored zero wherever two unknowns share a cell."""
+    starts = np.cumsum([0, *comm.allgather(local_size)])
+    first, last = map(int, starts[comm.rank : comm.rank + 2])
+    if comm.size > 1:
+        cell_unknowns = _with_neighbours_cells(comm, cell_unknowns, starts)
+    is_own = (cell_unknowns >= first) & (cell_unknowns < last)
+    own = _incidence(cell_unknowns[is_own] - first, is_own, local_size)
+
+    def pattern(rows: sp.csr_array, columns: sp.csr_array) -> tuple[Array, Array]:
+        product = rows.T.tocsr() @ columns
+        product.sort_indices()
+        return np.asarray(product.indptr, PETSc.IntType), np.asarray(product.indices, PETSc.IntType)
+
+    def zeros(indptr: Array, indices: Array) -> tuple[Array, Array, Array]:
+        return indptr, indices, np.zeros(len(indices))
+
+    sizes, inner = [(local_size, starts[-1])] * 2, pattern(own, own)
+    if comm.size == 1:
+        return [PETSc.Mat().createAIJWithArrays(sizes, zeros(*inner), comm=comm) for _ in range(2)]
+    # Ghosts are numbered locally, so that no array has the global size.
+    is_ghost = (cell_unknowns >= 0) & ~is_own
+    outer = np.flatnonzero(is_ghost.any(axis=1))
+    ghosts, numbers = np.unique(cell_unknowns[is_ghost], return_inverse=True)
+    indptr, indices = pattern(own[outer], _incidence(numbers, is_ghost[outer], len(ghosts)))
+    # PETSc renumbers the ghost columns in place, so each matrix has its own.
+    parts = [(zeros(*inner), zeros(indptr, ghosts[indices])) for _ in range(2)]
+    matrices = [PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm) for csr in parts]
+    for matrix in matrices:
+        matrix.setOption(PETSc.Mat.Option.IGNORE_OFF_PROC_ENTRIES, False)
+    return matrices
 
 
 def _check(pencil: Pencil, from_user_forms: bool) -> None:

@@ -27,7 +27,7 @@ from fem_eig.runtime.parallel import Array
 _LARGEST_TABLE = 400_000
 
 
-@dataclass
+@dataclass(eq=False)
 class _Term:
     """(C grad u, grad v) with C given by its entries on and above the diagonal; or (c u, v)."""
 
@@ -66,13 +66,21 @@ def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
     return terms, ufl.Form(rest)
 
 
-def cell_matrices(terms: list[_Term], grid: Grid, element: Any) -> Iterator[tuple[slice, Array]]:
-    """Runs of cells, each with its matrices as (cell, test function x trial function)."""
-    rules = [_rule(element, grid.tdim, term.has_slopes, term.coefficient_degree) for term in terms]
-    width = max([element.dim**2, *(rule.width for rule in rules)])
-    for cells in chunks(grid.num_cells, min(width // 2, 2**15)) if terms and grid.num_cells else []:
-        parts = [rule.integrate(_weights(term, grid, rule.X, cells)) for term, rule in zip(terms, rules)]
-        yield cells, functools.reduce(np.add, parts)
+def cell_matrices(forms: list[list[_Term]], grid: Grid, element: Any) -> Iterator[tuple[slice, list[Array]]]:
+    """Runs of cells, each with every form's matrices as (cell, test function x trial function)."""
+    rules = {
+        term: _rule(element, grid.tdim, term.has_slopes, term.coefficient_degree)
+        for terms in forms
+        for term in terms
+    }
+    width = max([element.dim**2, *(rule.width for rule in rules.values())])
+
+    def integrated(terms: list[_Term], cells: slice) -> Array:
+        parts = [rules[term].integrate(_weights(term, grid, rules[term].X, cells)) for term in terms]
+        return functools.reduce(np.add, parts or [np.zeros((cells.stop - cells.start, element.dim**2))])
+
+    for cells in chunks(grid.num_cells, min(width // 2, 2**15)) if rules and grid.num_cells else []:
+        yield cells, [integrated(terms, cells) for terms in forms]
 
 
 def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:

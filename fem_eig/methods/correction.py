@@ -48,6 +48,7 @@ class Correction:
         self._coarse = P, P.transpose(PETSc.Mat()), solver
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
+        """The corrections. If they go to `out`, R is used up."""
         with phase("local solves"):
             E = self._local(R, out)
             if self._strip is not None:
@@ -55,9 +56,8 @@ class Correction:
         if self._coarse is not None:
             with phase("coarse solves"):
                 P, restriction, solver = self._coarse
-                work = blocks.product(self._K, E)
-                np.subtract(R, work, out=work)
-                E += blocks.product(P, solver(blocks.product(restriction, work)), out=work)
+                rough = blocks.remainder(R, self._K, E, out=R if out is not None else None)
+                blocks.remainder(E, P, -solver(blocks.product(restriction, rough)), out=E)
         return E
 
 
@@ -80,11 +80,11 @@ def can_factorise(space: Space) -> bool:
 
 
 def local_kind(space: Space) -> Kind:
-    """Exact local solves where they cost less than the sweeps they save; else one incomplete step."""
+    """Exact local solves where they cost less than the sweeps they save; else one Gauss-Seidel step."""
     seconds, _ = pencil_factor_cost(space.pencil)
     if space.grid.tdim < 3:
-        return "factor" if (space.degree > 2 or seconds < 0.2) and can_factorise(space) else "incomplete"
-    return "factor" if seconds < 0.05 * space.degree**2 else "incomplete"
+        return "factor" if (space.degree > 2 or seconds < 0.2) and can_factorise(space) else "relax"
+    return "factor" if seconds < 0.05 * space.degree**2 else "relax"
 
 
 @dataclass
@@ -119,7 +119,7 @@ class Sweeper:
     def _build(self) -> Correction:
         space, lent = self._space, self._lent
         correction = Correction(space, space.pencil.shifted(self._shift), self._parts, self.kind)
-        if self.kind == "incomplete" or self._parts.count > 1:
+        if self.kind == "relax" or self._parts.count > 1:
             linear = lent.space if lent else Space(space.operator, 1)
             if linear.size:
                 P = self.prolongation if lent and self.prolongation else prolongation(linear, space)
@@ -173,7 +173,7 @@ class Sweeper:
                     break
                 active = unsettled | (sweep == 1)
                 active[count:] |= active[count - 1]
-                if self.kind == "incomplete" and sweep == 12 + 6 * space.degree and can_factorise(space):
+                if self.kind == "relax" and sweep == 12 + 6 * space.degree and can_factorise(space):
                     self.kind, self._correction = "factor", None
         modes = Modes(space, values, iteration.vectors.copy(order="F"), self._shift)
         return Outcome(modes, sweep, remaining, not unsettled.any())

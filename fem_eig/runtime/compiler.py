@@ -1,12 +1,15 @@
-"""Compiling forms into a cache that runs can share, and that a killed run cannot spoil."""
+"""Compiling forms and kernels into a cache that runs can share, and that a killed run cannot spoil."""
 
 import contextlib
+import ctypes
 import fcntl
 import functools
 import hashlib
 import os
 import platform
+import shlex
 import shutil
+import subprocess
 import sysconfig
 import tempfile
 from collections.abc import Iterator
@@ -51,10 +54,17 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="fem_eig-")
 
 
+def _flags() -> list[str]:
+    return ["-O3", "-g0"] + ["-march=native"] * (_processor() is not None)
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
 def jit_options() -> dict[str, Any]:
     """What DOLFINx needs to use our cache and flags."""
-    flags = ["-O3", "-g0"] + ["-march=native"] * (_processor() is not None)
-    return {"cache_dir": cache_folder(), "cffi_extra_compile_args": flags}
+    return {"cache_dir": cache_folder(), "cffi_extra_compile_args": _flags()}
 
 
 @contextlib.contextmanager
@@ -73,13 +83,30 @@ def _sole_compiler() -> Iterator[None]:
         try:
             yield
         except Exception:
-            compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+            compiler = _compiler()[0]
             if not (shutil.which(compiler) and Path(sysconfig.get_path("include"), "Python.h").exists()):
                 raise InputError(
-                    f"Forms are compiled as they are needed, which takes a C compiler ({compiler}) and "
+                    f"Code is compiled as it is needed, which takes a C compiler ({compiler}) and "
                     "Python's headers. On Debian or Ubuntu: apt install gcc python3-dev."
                 ) from None
             raise
+
+
+@phase("compile")
+def compile_library(source: Path, flags: list[str]) -> ctypes.CDLL:
+    """Load a C file's functions, through the cache."""
+    flags = [*_flags(), *flags, "-shared", "-fPIC"]
+    digest = hashlib.sha256(source.read_bytes() + " ".join(flags).encode()).hexdigest()[:16]
+    library = cache_folder() / f"{source.stem}-{digest}.so"
+    if not library.exists():
+        with _sole_compiler(), tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+            if not library.exists():  # Another process may have built it while this one waited.
+                built = Path(scratch, library.name)
+                done = subprocess.run([*_compiler(), *flags, source, "-o", built], capture_output=True)
+                if done.returncode:
+                    raise RuntimeError(f"Compiling {source.name} failed: {done.stderr.decode()[-2000:]}")
+                built.replace(library)
+    return ctypes.CDLL(str(library))
 
 
 @phase("compile")

@@ -11,11 +11,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from fem_eig.runtime.parallel import Comm, anywhere
+from fem_eig.runtime.parallel import Array, Comm, anywhere
 from fem_eig.runtime.stack import require_real_petsc
 
 QUIET_SECONDS = 2.0
@@ -37,6 +38,7 @@ class Run:
         self._shows = show_progress and comm.rank == 0
         self._bar: Any = None
         self._logged = 0.0
+        self._workspace = np.empty(0)
 
     @property
     def elapsed(self) -> float:
@@ -137,6 +139,18 @@ def current_run() -> Run:
     run = _current.get()
     assert run is not None, "only code under `running` may ask"
     return run
+
+
+def workspace(rows: int, columns: int) -> Array:
+    """Scratch rows that start on a cache line, valid until the next call.
+
+    A run reuses them, since the system takes longer to hand out fresh pages than we take to fill them.
+    """
+    run, size = _current.get(), rows * columns
+    memory = run._workspace if run is not None and len(run._workspace) >= size + 8 else np.empty(size + 8)
+    if run is not None:
+        run._workspace = memory
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(rows, columns)
 
 
 @contextmanager

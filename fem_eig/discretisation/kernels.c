@@ -1,0 +1,130 @@
+/* The loops over a sparse matrix that take most of a solve's time.
+ *
+ * PETSc walks a matrix once for every vector, or every four. These walk it once for a whole panel of
+ * vectors, whose values for one unknown are first packed side by side and so fill SIMD registers.
+ * Blocks are column-major. The compiler's command line defines INDEX as PETSc's integer. */
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define LANES 4
+#define MOST_QUADS 4
+
+typedef double Quad __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* Compressed rows, with each row's columns ascending. */
+typedef struct {
+  INDEX *starts, *columns;
+  double *values;
+} Rows;
+
+/* Each number of quads gets its own copy of a loop, in which the sums stay in registers. */
+#define FOR_WIDTH(width, loop, ...)             \
+  switch (((width) + LANES - 1) / LANES) {      \
+    case 1: loop(1, __VA_ARGS__); break;        \
+    case 2: loop(2, __VA_ARGS__); break;        \
+    case 3: loop(3, __VA_ARGS__); break;        \
+    default: loop(MOST_QUADS, __VA_ARGS__);     \
+  }
+
+INLINE void read_row(int quads, int width, const double *row, ptrdiff_t height, Quad *to) {
+  for (int k = 0; k < quads * LANES; k++) to[k / LANES][k % LANES] = k < width ? row[k * height] : 0;
+}
+
+INLINE void write_row(int quads, int width, const Quad *from, double *row, ptrdiff_t height) {
+  for (int k = 0; k < quads * LANES; k++)
+    if (k < width) row[k * height] = from[k / LANES][k % LANES];
+}
+
+INLINE void pack_loop(int quads, int width, ptrdiff_t height, const double *X, Quad *packed) {
+  for (ptrdiff_t row = 0; row < height; row++) read_row(quads, width, X + row, height, packed + row * quads);
+}
+
+void pack(ptrdiff_t width, ptrdiff_t height, const double *X, Quad *packed) {
+  FOR_WIDTH(width, pack_loop, width, height, X, packed)
+}
+
+INLINE void multiply_loop(int quads, int paired, int width, ptrdiff_t height, int parts, const Rows *A,
+                          const Rows *B, Quad *const *packed, const double *R, double *Y, double *Z) {
+  for (ptrdiff_t row = 0; row < height; row++) {
+    Quad y[MOST_QUADS] = {0}, z[MOST_QUADS] = {0}, r[MOST_QUADS] = {0};
+    for (int part = 0; part < parts; part++)
+      for (ptrdiff_t e = A[part].starts[row], end = A[part].starts[row + 1]; e < end; e++) {
+        const Quad *x = packed[part] + (ptrdiff_t)A[part].columns[e] * quads;
+        for (int q = 0; q < quads; q++) {
+          y[q] += A[part].values[e] * x[q];
+          if (paired) z[q] += B[part].values[e] * x[q];
+        }
+      }
+    if (R) {
+      read_row(quads, width, R + row, height, r);
+      for (int q = 0; q < quads; q++) y[q] = r[q] - y[q];
+    }
+    write_row(quads, width, y, Y + row, height);
+    if (paired) write_row(quads, width, z, Z + row, height);
+  }
+}
+
+/* Y = A X, or R - A X if R is given; and Z = B X if B is given, which must have A's pattern.
+ * A matrix has one part for the rank's own columns and, in parallel, one for the ghosts. */
+void multiply(ptrdiff_t width, ptrdiff_t height, ptrdiff_t parts, const Rows *A, const Rows *B, Quad *own,
+              Quad *ghosts, const double *R, double *Y, double *Z) {
+  Quad *const packed[] = {own, ghosts};
+  if (B) {
+    FOR_WIDTH(width, multiply_loop, 1, width, height, parts, A, B, packed, R, Y, Z)
+  } else {
+    FOR_WIDTH(width, multiply_loop, 0, width, height, parts, A, B, packed, R, Y, Z)
+  }
+}
+
+INLINE void relax_loop(int quads, int width, ptrdiff_t height, Rows K, const double *R, double *E, Quad *x) {
+  for (ptrdiff_t row = 0; row < height; row++) {
+    Quad sum[MOST_QUADS] = {0};
+    read_row(quads, width, R + row, height, sum);
+    ptrdiff_t e = K.starts[row], end = K.starts[row + 1];
+    for (; e < end && K.columns[e] < row; e++)
+      for (int q = 0; q < quads; q++) sum[q] -= K.values[e] * x[(ptrdiff_t)K.columns[e] * quads + q];
+    const double inverse = e < end && K.columns[e] == row && K.values[e] ? 1 / K.values[e] : 0;
+    for (int q = 0; q < quads; q++) x[row * quads + q] = inverse * sum[q];
+  }
+  for (ptrdiff_t row = height - 1; row >= 0; row--) {
+    Quad sum[MOST_QUADS] = {0};
+    ptrdiff_t e = K.starts[row + 1] - 1, start = K.starts[row];
+    for (; e >= start && K.columns[e] > row; e--)
+      for (int q = 0; q < quads; q++) sum[q] += K.values[e] * x[(ptrdiff_t)K.columns[e] * quads + q];
+    const double inverse = e >= start && K.columns[e] == row && K.values[e] ? 1 / K.values[e] : 0;
+    for (int q = 0; q < quads; q++) x[row * quads + q] = sum[q] = x[row * quads + q] - inverse * sum[q];
+    write_row(quads, width, sum, E + row, height);
+  }
+}
+
+/* One symmetric Gauss-Seidel step for K E = R, from zero. A row with no diagonal gives zero. */
+void relax(ptrdiff_t width, ptrdiff_t height, const Rows *K, const double *R, double *E, Quad *work) {
+  FOR_WIDTH(width, relax_loop, width, height, *K, R, E, work)
+}
+
+/* Add each cell's dense matrices to A and B, which have one pattern and hold every entry needed.
+ * A negative unknown is left out. */
+void add_cells(ptrdiff_t cells, ptrdiff_t size, const INDEX *unknowns, const Rows *A, const Rows *B,
+               const double *a, const double *b) {
+  int order[size];
+  INDEX ascending[size];
+  for (; cells--; unknowns += size, a += size * size, b += size * size) {
+    int count = 0;
+    for (int i = 0; i < size; i++) {
+      if (unknowns[i] < 0) continue;
+      int j = count++;
+      for (; j > 0 && ascending[j - 1] > unknowns[i]; j--) ascending[j] = ascending[j - 1], order[j] = order[j - 1];
+      ascending[j] = unknowns[i], order[j] = i;
+    }
+    for (int i = 0; i < count; i++) {
+      ptrdiff_t e = A->starts[ascending[i]];
+      for (int j = 0; j < count; j++) {
+        while (A->columns[e] < ascending[j]) e++;
+        A->values[e] += a[order[i] * size + order[j]];
+        B->values[e] += b[order[i] * size + order[j]];
+      }
+    }
+  }
+}

@@ -109,7 +109,7 @@ class Fitter:
         first = grid
         for _ in range(12 * bool(self._points)):
             operator = self._operator.on(grid)
-            terms, centroids = operator.sampled_terms, grid.corners().mean(axis=1)
+            terms, centroids = operator.sampled_terms, grid.centroids()
             assert terms is not None
             V, A = terms.potential, terms.diffusion[0][0]
             if not is_explicit(V / A) or grid.total_cells > self._most_cells:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from fem_eig.discretisation import kernels
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
+from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.parallel import Array, Comm, total
 
 
@@ -71,7 +72,8 @@ def images(pencil: Pencil, X: Array, out: Sequence[Array] = ()) -> Sequence[Arra
 
 def gram(comm: Comm, X: Array, Y: Array) -> Array:
     """X^T Y."""
-    return total(comm, X.T @ Y)
+    # BLAS is twice as fast on pieces of a tall block that fit in the cache.
+    return total(comm, sum(X[rows].T @ Y[rows] for rows in chunks(len(X), 128)))
 
 
 def dots(comm: Comm, X: Array, Y: Array) -> Array:

@@ -18,15 +18,15 @@ class Cycle:
         finest_first = range(pc.getMGLevels() - 1, 0, -1)
         self.prolongations = [pc.getMGInterpolation(level) for level in finest_first]
         self._restrictions = [P.transpose(PETSc.Mat()) for P in self.prolongations]
-        self._matrices = [pc.getMGSmoother(level).getOperators()[0] for level in finest_first]
+        self.matrices = [pc.getMGSmoother(level).getOperators()[0] for level in finest_first]
         self._coarsest = pc.getMGCoarseSolve()
 
     def __call__(self, R: Array, E: Array, depth: int = 0) -> Array:
         """Fill E with the approximate solutions on a level, and return it."""
-        if depth == len(self._matrices):
+        if depth == len(self.matrices):
             blocks.by_columns(self._coarsest.solve, self._coarsest.getOperators()[0], R, E)
             return E
-        K = self._matrices[depth]
+        K = self.matrices[depth]
         kernels.relax(K, R, E)
         rest = blocks.remainder(R, K, E)
         below = blocks.product(self._restrictions[depth], rest)

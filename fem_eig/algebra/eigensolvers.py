@@ -1,5 +1,6 @@
 """SLEPc's eigensolvers, configured for these problems, with what they return checked."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.counting import count_below, definite_shift, none_missing
-from fem_eig.algebra.ritz import polished, rounding_errors
+from fem_eig.algebra.cycle import Cycle
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, polished, rounding_errors
 from fem_eig.algebra.solvers import PREFIX, Solver, scaled, unit_of
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
@@ -18,6 +20,7 @@ from fem_eig.runtime.progress import report
 
 _DENSE_SIZE = 120
 _RESTARTS = 10
+_MOST_SMOOTHINGS = 15
 _AGGREGATED_SIZE = 4000
 
 
@@ -214,24 +217,40 @@ def _as_vectors(X: Array, comm: PETSc.Comm) -> list[PETSc.Vec]:
     return [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=comm) for x in X.T]
 
 
-def _aggregated_modes(pencil: Pencil, count: int, shift: float, cycle: Solver) -> Array:
-    """Starting vectors: the modes on a small level of the multigrid hierarchy, and some noise."""
-    pc, levels, small = cycle.ksp.getPC(), [], pencil
-    if pc.getType() == "gamg" and cycle.ksp.comm.size == pencil.comm.size:
-        for level in range(pc.getMGLevels() - 1, 0, -1):
-            P = pc.getMGInterpolation(level)
-            if P.getSize()[1] < 20 * count or small.size < _AGGREGATED_SIZE:
-                break
-            levels.append(P)
-            small = Pencil(small.A.ptap(P), small.B.ptap(P), pencil.tdim)
+def _aggregated_modes(pencil: Pencil, count: int, cycle: Cycle) -> Array:
+    """A definite pencil's modes on a small level of its multigrid cycle, if it has one, and some noise."""
+    levels, small = [], pencil
+    for P, K in zip(cycle.prolongations, cycle.matrices[1:]):
+        if P.getSize()[1] < 20 * count or small.size < _AGGREGATED_SIZE:
+            break
+        levels.append(P)
+        small = Pencil(K, small.B.ptap(P), pencil.tdim)
     if not levels:
         return blocks.empty(pencil.local_size, 0)
-    solver = Solver(small.shifted(shift), "factor", "aggregated")
-    X = _shift_invert(small, shift, solver, count, blocks.empty(small.local_size, 0), "aggregated", tol=1e-3)
+    solver = Solver(small.A, "factor", "aggregated")
+    X = _shift_invert(small, 0, solver, count, blocks.empty(small.local_size, 0), "aggregated", tol=1e-3)
     for P in reversed(levels):
         X = blocks.product(P, X)
     # The noise holds every mode, also those that the small level cannot show.
     return X + 1e-3 * largest(pencil.comm, np.abs(X)) * blocks.random(pencil.comm, *X.shape)
+
+
+def _starting_vectors(pencil: Pencil, count: int, cycle: Cycle, tol: float) -> Array:
+    """The aggregated modes after multigrid corrections, which cost a quarter of SLEPc's own steps."""
+    X = _aggregated_modes(pencil, count, cycle)
+    if not X.shape[1]:
+        return X
+    iteration, unit, size = RitzIteration(pencil, X, 0), _mean_diagonal(pencil.B), np.inf
+
+    def correct(R: Array, out: Array) -> None:
+        nonlocal size  # As SLEPc measures it. The step that follows about halves it.
+        size = np.max(np.sqrt(blocks.dots(pencil.comm, R, R) / unit) / iteration.values)
+        cycle(R, out)
+
+    for _ in range(_MOST_SMOOTHINGS):
+        if size > 1.5 * tol:
+            iteration.sweep(correct, np.arange(len(iteration.values)))
+    return iteration.vectors
 
 
 def lowest_by_lobpcg(
@@ -245,7 +264,10 @@ def lowest_by_lobpcg(
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)
     eps.setTolerances(tol, 500)
-    eps.setInitialSpace(_as_vectors(_aggregated_modes(pencil, count, shift, cycle), K.comm))
+    if cycle.levels is not None:
+        with contextlib.suppress(ShiftTooHigh):
+            start = _starting_vectors(Pencil(K, pencil.B, pencil.tdim), count, cycle.levels, max(tol, 0.01))
+            eps.setInitialSpace(_as_vectors(start, K.comm))
     X = _eigenvectors(eps, count)
     if X.shape[1] < count:
         raise SolverError(f"LOBPCG found {X.shape[1]} of {count} eigenvalues.")

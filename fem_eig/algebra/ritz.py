@@ -5,7 +5,7 @@ mu = 1 / (lambda - shift). That keeps the lowest eigenvalues accurate beside ver
 allows a singular B.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -61,9 +61,9 @@ def polished(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     return pencil.comm.bcast(values[order]), blocks.combine(X, coefficients[:, order])
 
 
-def residuals(pencil: Pencil, values: Array, X: Array) -> Array:
-    """lambda B x - A x for each pair."""
-    AX, BX = blocks.images(pencil, X)
+def residuals(pencil: Pencil, values: Array, X: Array, work: Sequence[Array] = ()) -> Array:
+    """lambda B x - A x for each pair. `work` lends two blocks, and the second gets the result."""
+    AX, BX = blocks.images(pencil, X, work)
     BX *= values
     BX -= AX
     return BX
@@ -85,7 +85,7 @@ class RitzIteration:
         self._pencil, self._shift, self._comm = pencil, shift, pencil.comm
         self._count = X.shape[1]
         # Columns: the vectors, then the previous steps, then room for the corrections.
-        self._S, self._AS, self._BS = (blocks.empty(len(X), 3 * self._count) for _ in range(3))
+        self._S, self._images = blocks.empty(len(X), 3 * self._count), blocks.empty(len(X), 2 * self._count)
         self._used = 0
         self._grams = np.zeros((2, 0, 0))
         self._S[:, : self._count] = X
@@ -97,21 +97,25 @@ class RitzIteration:
 
     def sweep(self, correct: Callable[[Array, Array], object], active: Array) -> None:
         """Improve by the corrections, `correct(residuals, out)`, of the vectors numbered in `active`."""
-        new = slice(self._used, self._used + len(active))
-        R = self._AS[:, new]
-        for column, number in zip(R.T, active):
-            np.multiply(self._BS[:, number], self.values[number], out=column)
-            column -= self._AS[:, number]
-        correct(R, self._S[:, new])
-        self._absorb(len(active), active)
+        room, count = self._S[:, self._used : self._used + len(active)], len(active)
+        if count == len(self.values):
+            X = self.vectors
+        else:
+            X = np.take(self.vectors.T, active, axis=0, out=room.T, mode="clip").T
+        # Multiplying again takes no longer than carrying the images along, and half the memory.
+        correct(residuals(self._pencil, self.values[active], X, self._halves(count)), room)
+        self._absorb(count, active)
+
+    def _halves(self, count: int) -> list[Array]:
+        return [self._images[:, :count], self._images[:, count : 2 * count]]
 
     def _absorb(self, added: int, active: Array) -> None:
         old, size = self._used, self._used + added
         S, new = self._S[:, :size], slice(old, size)
-        images = blocks.images(self._pencil, S[:, new], [self._AS[:, new], self._BS[:, new]])
+        blocks.images(self._pencil, S[:, new], self._halves(added))
         grams = np.zeros((2, size, size))
         grams[:, :old, :old] = self._grams
-        grams[:, :, new] = total(self._comm, [S.T @ image for image in images])
+        grams[:, :, new] = np.hsplit(blocks.gram(self._comm, S, self._images[:, : 2 * added]), 2)
         grams[:, new, :old] = grams[:, :old, new].swapaxes(1, 2)
         A, B = grams = (grams + grams.swapaxes(1, 2)) / 2
 
@@ -129,6 +133,5 @@ class RitzIteration:
         )
 
         self._used, self._grams = C.shape[1], C.T @ grams @ C
-        for store in (self._S, self._AS, self._BS):
-            for rows in chunks(len(store), min(size, 64)):
-                store[rows, : self._used] = blocks.combine(store[rows, :size], C)
+        for rows in chunks(len(S), min(size, 64)):
+            S[rows, : self._used] = blocks.combine(S[rows], C)

@@ -12,7 +12,7 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.cycle import Cycle
 from fem_eig.discretisation import kernels
 from fem_eig.discretisation.assembly import Pencil
-from fem_eig.discretisation.matrices import Mat, from_rows, index_set, own_rows
+from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, submatrix
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
@@ -135,7 +135,7 @@ class Solver:
         return self._comm.allreduce(count, MPI.SUM if self.ksp.comm.size == 1 else MPI.MAX)
 
     @functools.cached_property
-    def cycle(self) -> Cycle | None:
+    def levels(self) -> Cycle | None:
         """The levels of the PC, if that is GAMG."""
         return Cycle(self.ksp.getPC()) if self._size and self.ksp.getPC().getType() == "gamg" else None
 
@@ -149,8 +149,8 @@ class Solver:
         if ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu", "icc", "python"):
             with blocks.as_dense(R, self._size, ksp.comm) as r, blocks.as_dense(E, self._size, ksp.comm) as e:
                 ksp.matSolve(r, e)
-        elif ksp.getType() == "preonly" and self.cycle is not None:
-            self.cycle(R, E)
+        elif ksp.getType() == "preonly" and self.levels is not None:
+            self.levels(R, E)
         else:
             blocks.by_columns(ksp.solve, ksp.getOperators()[0], R, E)
         if self._unit != 1:
@@ -169,9 +169,8 @@ class RegionSolver:
 
     def __init__(self, K: Mat, inside: Array, kind: Kind, name: str) -> None:
         self.rows = np.flatnonzero(inside)
-        self._K, self._index_set = K, index_set(K, inside)
         self._is_everything = not anywhere(K.comm.tompi4py(), ~inside)
-        part = K if self._is_everything else K.createSubMatrix(self._index_set, self._index_set)
+        part = K if self._is_everything else submatrix(K, inside, inside)
         self.solver = Solver(part, kind, name)
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
@@ -183,19 +182,6 @@ class RegionSolver:
         for column, solution in zip(E.T, self.solver(blocks.take_rows(R, self.rows)).T):
             column[self.rows] = solution
         return E
-
-    def update(self, R: Array, E: Array) -> None:
-        """Replace the corrections E inside the region, keeping their values on its boundary."""
-        nearby, coupling = self._coupling
-        remainder = blocks.remainder(blocks.take_rows(R, self.rows), coupling, blocks.take_rows(E, nearby))
-        E[self.rows] += self.solver(remainder)
-
-    @functools.cached_property
-    def _coupling(self) -> tuple[Array, Mat]:
-        """The rows that the region's equations involve, and those equations."""
-        K = self._K
-        rows = K.createSubMatrix(self._index_set, index_set(K, np.ones(K.getLocalSize()[0], bool)))
-        return np.arange(K.getLocalSize()[0]), rows
 
 
 def stacking(K: Mat, unknowns: list[Array]) -> Mat:

@@ -136,7 +136,8 @@ def _zero_matrices(comm: Comm, cell_unknowns: Array, local_size: int) -> list[Ma
         return np.asarray(product.indptr, PETSc.IntType), np.asarray(product.indices, PETSc.IntType)
 
     def zeros(indptr: Array, indices: Array) -> tuple[Array, Array, Array]:
-        return indptr, indices, np.zeros(len(indices))
+        # Not np.zeros: its untouched pages would fault twice, on the read and the write of a sum.
+        return indptr, indices, np.full(len(indices), 0.0)
 
     sizes, inner = [(local_size, starts[-1])] * 2, pattern(own, own)
     if comm.size == 1:

@@ -52,7 +52,9 @@ def _rows(matrix: Mat) -> Any:
     pointer, parts = ctypes.c_void_p, [matrix.handle]
     if matrix.getType() != PETSc.Mat.Type.SEQAIJ:
         parts = _get("MatMPIAIJGetSeqAIJ", matrix.handle, pointer(), pointer(), None)
-    arrays = [_get("MatSeqAIJGetCSRAndMemType", part, pointer(), pointer(), pointer(), None) for part in parts]
+    arrays = [
+        _get("MatSeqAIJGetCSRAndMemType", part, pointer(), pointer(), pointer(), None) for part in parts
+    ]
     return (pointer * 3 * len(parts))(*map(tuple, arrays))
 
 

@@ -29,7 +29,12 @@ def ragged_rows(columns: Array, values: Array, width: int) -> sp.csr_array:
     return sp.csr_array((values[keep], columns[keep], indptr), shape=(len(columns), width))
 
 
-def index_set(matrix: Mat, mask: Array) -> PETSc.IS:
-    """The rows flagged among this rank's own."""
-    rows = matrix.getOwnershipRange()[0] + np.flatnonzero(mask)
-    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrix.comm)
+def submatrix(matrix: Mat, rows: Array, columns: Array) -> Mat:
+    """The rows and the columns flagged among this rank's own."""
+
+    def chosen(first: int, flags: Array) -> PETSc.IS:
+        return PETSc.IS().createGeneral((first + np.flatnonzero(flags)).astype(PETSc.IntType), matrix.comm)
+
+    return matrix.createSubMatrix(
+        chosen(matrix.getOwnershipRange()[0], rows), chosen(matrix.getOwnershipRangeColumn()[0], columns)
+    )

@@ -137,19 +137,35 @@ class Space:
         sums = np.bincount(
             self.cell_dofs.ravel(), np.repeat(values, self.cell_dofs.shape[1]), len(self.numbering)
         )
-        vector = PETSc.Vec().createMPI((self.local_size, self.size), comm=self.comm)
-        free = self.numbering >= 0
-        vector.setValues(self.numbering[free], sums[free], PETSc.InsertMode.ADD)
+        return self._summed(sums)
+
+    def touched_by(self, cells: Array) -> Array:
+        """Flags this rank's unknowns that lie in a flagged cell of any rank."""
+        flags = np.zeros(len(self.numbering))
+        flags[self.cell_dofs[cells]] = 1
+        return self._summed(flags) > 0
+
+    def _summed(self, dof_values: Array) -> Array:
+        """For each of this rank's unknowns, the sum over its dofs on all ranks."""
+        vector = PETSc.Vec().createWithArray(
+            dof_values[self.own_dofs], (self.local_size, self.size), comm=self.comm
+        )
+        vector.setValues(self.numbering[self._copies], dof_values[self._copies], PETSc.InsertMode.ADD)
         vector.assemble()
         return vector.array.copy()
+
+    @cached_property
+    def _copies(self) -> Array:
+        """The dofs that stand for an unknown which has another as its own: ghosts, and periodic twins."""
+        flags = self.numbering >= 0
+        flags[self.own_dofs] = False
+        return np.flatnonzero(flags)
 
     def dof_values(self, X: Array) -> Array:
         """(local dof, vector): a block with the boundary values and ghosts filled in. Collective."""
         values = np.zeros((len(self.numbering), X.shape[1]), order="F")
         values[self.own_dofs] = X
-        others = self.numbering >= 0
-        others[self.own_dofs] = False
-        (values[others],) = fetch(self.comm, self.numbering[others], X)
+        (values[self._copies],) = fetch(self.comm, self.numbering[self._copies], X)
         return values
 
     def cell_values(self, dof_values: Array, cells: Array | slice = ALL) -> Array:

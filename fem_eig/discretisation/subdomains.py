@@ -28,7 +28,7 @@ type Region = str | Callable[[Array], Array]
 def cells_in(operator: Operator, region: Region) -> Array:
     """Flags the cells whose centroids lie in a region."""
     grid, domain = operator.grid, operator.problem.domain
-    centroids = grid.corners().mean(axis=1)
+    centroids = grid.centroids()
     with collective(grid.comm):
         if isinstance(region, str) and region in domain.regions:
             flags = np.isin(grid.cell_labels, list(domain.regions[region]))
@@ -82,7 +82,7 @@ class Partition:
 
 def inside(space: Space, cells: Array) -> Array:
     """Flags the unknowns whose basis functions lie within the flagged cells."""
-    return space.sum_over_cells(~cells) == 0
+    return ~space.touched_by(~cells)
 
 
 @phase("subdomains")

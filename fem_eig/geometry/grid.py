@@ -136,7 +136,13 @@ class Grid:
     def volumes(self) -> Array:
         """Exact for straight cells, approximate for curved ones."""
         centroid = reference.quadrature(self.tdim, 1)[0]
-        return reference.stretch(self.jacobians(centroid))[:, 0] / math.factorial(self.tdim)
+        parts = [reference.stretch(self.jacobians(centroid, cells)) for cells in chunks(self.num_cells, 16)]
+        return np.concatenate(parts)[:, 0] / math.factorial(self.tdim)
+
+    def centroids(self) -> Array:
+        """(cell, gdim): the mean of each cell's vertices."""
+        weights = np.full(self.tdim + 1, 1 / (self.tdim + 1))
+        return np.concatenate([weights @ self.corners(cells) for cells in chunks(self.num_cells, 16)])
 
     def descent_from(self, msh: mesh.Mesh) -> Lineage | None:
         """This grid's lineage from an ancestor's mesh, or None if that is not one. Collective."""

@@ -68,7 +68,7 @@ def reach(grid: Grid, points: Array) -> float:
 
 def refined_around(grid: Grid, points: Array, radius: float, wrap: Wrap | None) -> tuple[Grid, Array]:
     """The grid with the cells in cubes around the points halved, and a flag for each cell that is new."""
-    near = (_distances(grid.corners().mean(axis=1), points) < radius) | _cells_at(grid, points)
+    near = (_distances(grid.centroids(), points) < radius) | _cells_at(grid, points)
     fine = rebalance(bisect(grid, near, near, wrap)).forget_between(grid)
     assert fine.origin is not None
     corners = fine.origin.corners

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh
 from fem_eig.algebra.solvers import Kind, RegionSolver, Solver, exact_kind, pencil_factor_cost
-from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, inside
 from fem_eig.discretisation.transfer import prolongation
@@ -17,10 +17,25 @@ from fem_eig.errors import SolverError
 from fem_eig.methods.modes import Modes
 from fem_eig.methods.stopping import limits, noise_level, remainders
 from fem_eig.runtime.memory import available_bytes
-from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.parallel import Array, anywhere
 from fem_eig.runtime.progress import phase, report
 
 _MOST_SWEEPS = 400
+
+
+class _Strip:
+    """The solve that joins the subdomains' corrections."""
+
+    def __init__(self, space: Space, K: Mat, cells: Array, kind: Kind) -> None:
+        within, closure = inside(space, cells), space.touched_by(cells)
+        self._rows, self._columns = np.flatnonzero(within), np.flatnonzero(closure)
+        self._equations = submatrix(K, within, closure)
+        self._solver = Solver(submatrix(K, within, within), kind, "strip")
+
+    def update(self, R: Array, E: Array) -> None:
+        """Replace the corrections E inside the strip, keeping their values on its boundary."""
+        R, known = blocks.take_rows(R, self._rows), blocks.take_rows(E, self._columns)
+        E[self._rows] += self._solver(blocks.remainder(R, self._equations, known, out=R))
 
 
 class Correction:
@@ -33,10 +48,11 @@ class Correction:
     def __init__(self, space: Space, K: Mat, parts: Partition, kind: Kind) -> None:
         self._K = K
         with phase("local set-up"):
-            self._local = RegionSolver(K, parts.interior(space), kind, "local")
-            self._strip = (
-                RegionSolver(K, inside(space, parts.strip), kind, "strip") if parts.count > 1 else None
-            )
+            # A Gauss-Seidel step keeps to each rank's own unknowns, so those subdomains need no cutting out.
+            is_cut = kind != "relax" or anywhere(space.comm, parts.labels != space.comm.rank)
+            interior = parts.interior(space) if is_cut else np.ones(space.local_size, bool)
+            self._local = RegionSolver(K, interior, kind, "local")
+            self._strip = _Strip(space, K, parts.strip, kind) if parts.count > 1 else None
         self._coarse: tuple[Mat, Mat, Solver] | None = None
 
     @phase("local set-up")

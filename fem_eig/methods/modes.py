@@ -158,7 +158,7 @@ def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) 
 def with_fixed_signs(space: Space, X: Array) -> Array:
     """The modes, each with the sign that gives it a positive moment against one generic function."""
     grid, (low, high) = space.grid, space.operator.problem.domain.bounds.T
-    s = (grid.corners().mean(axis=1) - low) / max(high - low)
+    s = (grid.centroids() - low) / max(high - low)
     weights = grid.volumes / (1 + s @ np.array([2.3, 3.7, 1.3])[: grid.gdim]) ** 3
     return X * np.where(total(space.comm, space.sum_over_cells(weights) @ X) < 0, -1, 1)
 

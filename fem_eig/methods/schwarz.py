@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.multigrid import Multigrid
 from fem_eig.algebra.solvers import stacked_blocks, stacking
-from fem_eig.discretisation.matrices import Mat, index_set
+from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Cover, Partition, inside
 from fem_eig.runtime.parallel import Array, collective
@@ -23,19 +23,16 @@ class Schwarz:
         """`below` is the same one level down, and the prolongation from there."""
         self._K, self._comm = K, space.comm
         first, self._unknowns = cover.unknowns(space)
-        self._strip_rows = np.flatnonzero(in_strip := inside(space, parts.strip))
-        self._strip_set = index_set(K, in_strip)
+        self._in_strip = inside(space, parts.strip)
         local_below = strip_below = None
         if below is not None:
             coarser, P = below
             local_below = coarser._local, stacked_blocks(P, self._unknowns, coarser._unknowns)
-            strip_below = coarser._strip, P.createSubMatrix(self._strip_set, coarser._strip_set)
+            strip_below = coarser._strip, submatrix(P, self._in_strip, coarser._in_strip)
         self._local: Multigrid = Multigrid(
             stacked_blocks(K, self._unknowns, self._unknowns), "local", local_below
         )
-        self._strip: Multigrid = Multigrid(
-            K.createSubMatrix(self._strip_set, self._strip_set), "strip", strip_below
-        )
+        self._strip: Multigrid = Multigrid(submatrix(K, self._in_strip, self._in_strip), "strip", strip_below)
 
         # Each unknown takes its value from the subdomain that it lay in before they were enlarged.
         self._restriction = stacking(K, self._unknowns)
@@ -50,5 +47,6 @@ class Schwarz:
         with collective(self._comm):
             stacked = self._local(stacked) * self._is_home
         E = blocks.product(self._extension, stacked)
-        E[self._strip_rows] += self._strip(blocks.take_rows(R - blocks.product(self._K, E), self._strip_rows))
+        rows = np.flatnonzero(self._in_strip)
+        E[rows] += self._strip(blocks.take_rows(blocks.remainder(R, self._K, E), rows))
         return E

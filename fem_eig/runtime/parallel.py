@@ -159,5 +159,7 @@ def _reduced(index_map: Any, values: Array, operation: np.ufunc) -> Array:
 def max_at(index_map: Any, entities: Array, values: Any) -> Array:
     """As `sum_at`, for the maximum; minus infinity where no value falls."""
     maxima = np.full(index_map.size_local + index_map.num_ghosts, -np.inf)
-    np.maximum.at(maxima, entities.ravel(), np.broadcast_to(values, entities.shape).ravel())
+    np.maximum.at(
+        maxima, entities.ravel(), np.broadcast_to(np.asarray(values, float), entities.shape).ravel()
+    )
     return _reduced(index_map, maxima, np.maximum)

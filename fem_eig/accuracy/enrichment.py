@@ -35,7 +35,7 @@ def measured(modes: Modes, shift: float, extrapolated: Estimate | None) -> Estim
     R = residuals(richer.pencil, modes.values, X)
     K, kind = richer.pencil.shifted(shift), local_kind(richer)
     solver = Solver(K, kind, "estimate")
-    E = solver(R) if kind == "factor" else _conjugate_gradients(K, solver, R)
+    E = _conjugate_gradients(K, solver, R) if kind == "relax" else solver(R)
     energies = np.abs(blocks.dots(comm, E, R)) + np.finfo(float).tiny
     # The correction equation has the shift where the eigenvalue belongs, which makes it too stiff.
     softening = (modes.values - shift) * blocks.dots(comm, E, blocks.product(richer.pencil.B, E)) / energies

@@ -14,7 +14,7 @@ import numpy as np
 
 from fem_eig.accuracy.hypotheses import Materials
 from fem_eig.algebra.lehmann import EPS, Gram
-from fem_eig.algebra.solvers import Solver, factor_cost
+from fem_eig.algebra.solvers import Solver, factor_cost, factor_kind
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.summation import on_cells, summed, summed_block
 from fem_eig.geometry import reference
@@ -180,7 +180,7 @@ class TrialFunctions:
             responses[cells, :size, :outer] -= fields[..., inner:]
         report("bounds: solving for the fluxes")
         matrix = summed(comm, responses[:, :outer, :outer], unknowns, unknowns, (local_size, local_size))
-        solver = Solver(matrix, "factor", "flux")
+        solver = Solver(matrix, factor_kind(grid.tdim), "flux")
 
         def leaks(fluxes: Array) -> Array:
             return summed_block(comm, fluxes[:, :outer], unknowns, local_size)

@@ -17,7 +17,7 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.counting import count_below
 from fem_eig.algebra.lehmann import EPS, lehmann_bounds
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.solvers import Solver, pencil_factor_cost
+from fem_eig.algebra.solvers import Solver, factor_kind, pencil_factor_cost
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
 from fem_eig.discretisation.morley import Morley
@@ -118,7 +118,11 @@ class FromBelow:
         X, shift = modes.vectors[:, heights < cut * (1 - 1e-4)], heights[-1] / 4
         K = pencil.shifted(self._floor - shift)
         BX = blocks.product(pencil.B, X)
-        images = blocks.product(K, X), BX, blocks.product(pencil.B, Solver(K, "factor", "count")(BX))
+        images = (
+            blocks.product(K, X),
+            BX,
+            blocks.product(pencil.B, Solver(K, factor_kind(pencil.tdim), "count")(BX)),
+        )
         A0, A1, A2 = (pencil.comm.bcast(blocks.gram(pencil.comm, X, Y)) for Y in images)
         margins = np.diag(4 * len(A0) * rounding_errors(pencil, np.diag(A0) + abs(self._floor), X))
         A2 += margins / np.diag(A0) ** 2

@@ -79,7 +79,7 @@ def _spline_bounds(space: Morley, modes: Modes, materials: Materials) -> Array:
         masses[cells] = mass.swapaxes(1, 2) @ mass
         matrices[cells] += energy.swapaxes(1, 2) @ energy + shift * masses[cells]
     unknowns, size = companion.unknowns()
-    solver = Solver(summed(comm, matrices, unknowns, unknowns, (size, size)), "factor", "spline")
+    solver = Solver(summed(comm, matrices, unknowns, unknowns, (size, size)), "planar", "spline")
     for _ in range(_INVERSE_ITERATIONS):
         loads = summed_block(comm, masses @ dofs, unknowns, size) * (modes.values - materials.floor + shift)
         dofs = allowed @ on_cells(comm, solver(loads), unknowns)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_eig.algebra.solvers import Solver
+from fem_eig.algebra.solvers import Solver, factorised
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array
@@ -13,11 +13,11 @@ from fem_eig.runtime.progress import phase
 def count_below(pencil: Pencil, value: float) -> int:
     """How many eigenvalues of the pencil lie below a value."""
     try:
-        return Solver(pencil.shifted(value), "factor", "count").negative_eigenvalues
+        return factorised(pencil, value, "count").negative_eigenvalues
     except SolverError:  # The value is an eigenvalue, to the last digit.
         diagonal_a, diagonal_b = (pencil.comm.allreduce(np.abs(d).sum()) for d in pencil.diagonals)
         nudged = value - 1e-14 * (abs(value) + diagonal_a / diagonal_b)
-        return Solver(pencil.shifted(nudged), "factor", "count").negative_eigenvalues
+        return factorised(pencil, nudged, "count").negative_eigenvalues
 
 
 def none_missing(pencil: Pencil, values: Array, margins: Array) -> bool:
@@ -34,7 +34,7 @@ def definite_shift(pencil: Pencil, guess: float, step: float) -> tuple[float, So
     for attempt in range(30):
         shift = guess - step * (4**attempt - 1)
         try:
-            solver = Solver(pencil.shifted(shift), "factor", "coarse")
+            solver = factorised(pencil, shift, "coarse")
         except SolverError:
             continue
         if solver.negative_eigenvalues == 0:

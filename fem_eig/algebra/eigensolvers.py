@@ -11,7 +11,7 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.counting import count_below, definite_shift, none_missing
 from fem_eig.algebra.cycle import Cycle
 from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, polished, rounding_errors
-from fem_eig.algebra.solvers import PREFIX, Solver, scaled, unit_of
+from fem_eig.algebra.solvers import PREFIX, Solver, factorised, scaled, unit_of
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.errors import SolverError
@@ -141,7 +141,7 @@ def closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -
     while above - shift > 300 * spacing:
         trial = above - (above - shift) / 8
         try:
-            factors = Solver(pencil.shifted(trial), "factor", "coarse")
+            factors = factorised(pencil, trial, "coarse")
         except SolverError:
             break
         if factors.negative_eigenvalues:
@@ -184,7 +184,7 @@ def lowest_by_factorising(
         if len(values) < count or target is not None:
             # It stalls on close values far from the shift, such as those above a deep well.
             target = _beside_first_missing(pencil, values, shift, step)
-            solver = Solver(pencil.shifted(target), "factor", name)
+            solver = factorised(pencil, target, name)
     raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
 
 
@@ -193,7 +193,7 @@ def window_by_factorising(
 ) -> tuple[Array, Array, int]:
     """About `count` consecutive eigenpairs around a value, confirmed, and how many lie below them."""
     target = centre + 1e-5 * np.pi * (centre - shift)  # Users often aim exactly at an eigenvalue.
-    solver = Solver(pencil.shifted(target), "factor", name)
+    solver = factorised(pencil, target, name)
     X = blocks.empty(pencil.local_size, 0)
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")

@@ -16,8 +16,9 @@ from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, submatrix
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
-type Kind = Literal["factor", "relax", "cycle", "multigrid"]
-"""Cholesky; one symmetric Gauss-Seidel step on each rank; one GAMG cycle; CG with GAMG, to rounding."""
+type Kind = Literal["factor", "planar", "relax", "cycle", "multigrid"]
+"""Cholesky; the same, ordered for a mesh below 3-D; one symmetric Gauss-Seidel step on each rank;
+one GAMG cycle; CG with GAMG, to rounding."""
 
 PREFIX = "fem_eig_"
 
@@ -65,7 +66,7 @@ def configure(ksp: PETSc.KSP, kind: Kind) -> None:
     ksp.setType("cg" if kind == "multigrid" else "preonly")
     ksp.setTolerances(rtol=1e-11, atol=0, max_it=2000)
     pc = ksp.getPC()
-    if kind == "factor":
+    if kind in ("factor", "planar"):
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
     elif kind == "relax":
@@ -73,6 +74,20 @@ def configure(ksp: PETSc.KSP, kind: Kind) -> None:
         pc.setPythonContext(_GaussSeidel())
     else:
         pc.setType("gamg")
+
+
+def _read_options(ksp: PETSc.KSP) -> None:
+    """Apply the user's options, and a default that petsc4py can set only as one."""
+    # GAMG is set up twice as fast without squaring its graph, and is no worse.
+    options, name = PETSc.Options(ksp.getOptionsPrefix()), "pc_gamg_aggressive_square_graph"
+    is_lent = ksp.getPC().getType() == "gamg" and not options.hasName(name)
+    if is_lent:
+        options[name] = False
+    try:
+        ksp.setFromOptions()
+    finally:
+        if is_lent:
+            del options[name]
 
 
 class Solver:
@@ -102,7 +117,7 @@ class Solver:
         self.ksp.setOptionsPrefix(f"{PREFIX}{name}_")
         with collective(self._comm):
             configure(self.ksp, kind)
-            self.ksp.setFromOptions()
+            _read_options(self.ksp)
             if self._size:
                 self._set_up()
 
@@ -116,6 +131,8 @@ class Solver:
             factor = pc.getFactorMatrix()
             factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
             factor.setMumpsIcntl(14, spare_percent)
+            if self._kind == "planar":
+                factor.setMumpsIcntl(7, 2)  # Minimum fill: METIS would take longer than the factorising.
             self.ksp.setUp()
             status = factor.getMumpsInfog(1)
             if status not in _MUMPS_TOO_LITTLE_WORKSPACE:
@@ -130,7 +147,7 @@ class Solver:
 
     @functools.cached_property
     def negative_eigenvalues(self) -> int:
-        """How many the matrix has, by Sylvester's law of inertia. For kind "factor"."""
+        """How many the matrix has, by Sylvester's law of inertia. For the Cholesky kinds."""
         count = self.ksp.getPC().getFactorMatrix().getMumpsInfog(12) if self._size else 0
         return self._comm.allreduce(count, MPI.SUM if self.ksp.comm.size == 1 else MPI.MAX)
 
@@ -158,10 +175,20 @@ class Solver:
         return E
 
 
+def factor_kind(tdim: int) -> Kind:
+    """Cholesky, for a mesh of this dimension."""
+    return "planar" if tdim < 3 else "factor"
+
+
+def factorised(pencil: Pencil, shift: float, name: str) -> Solver:
+    """The factors of A - shift B."""
+    return Solver(pencil.shifted(shift), factor_kind(pencil.tdim), name)
+
+
 def exact_kind(matrix: Mat, tdim: int) -> Kind:
     """The cheaper way to solve with a definite matrix to rounding."""
     seconds, _ = factor_cost(matrix.getSize()[0], matrix.getInfo()["nz_used"], tdim)
-    return "factor" if tdim < 3 or seconds < 5 else "multigrid"
+    return factor_kind(tdim) if tdim < 3 or seconds < 5 else "multigrid"
 
 
 class RegionSolver:

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.classes import Zero
 
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
@@ -21,7 +20,7 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.problem.forms import coefficient_tensor
 from fem_eig.problem.sampling import Sampler, can_evaluate
-from fem_eig.problem.trees import Expr
+from fem_eig.problem.trees import Expr, polynomial_degree
 from fem_eig.runtime.parallel import Array
 
 _LARGEST_TABLE = 400_000
@@ -59,10 +58,11 @@ def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
             continue
         for entries, has_slopes in ((slopes, True), ({(0, 0): tensor[0, 0]}, False)):
             if entries := {place: c for place, c in entries.items() if not isinstance(c, Zero)}:
-                degree = max(map(estimate_total_polynomial_degree, entries.values()))
-                terms.append(
-                    _Term(entries, has_slopes, degree if is_exact(list(entries.values()), grid) else None)
+                coefficients = list(entries.values())
+                degree = (
+                    int(max(map(polynomial_degree, coefficients))) if is_exact(coefficients, grid) else None
                 )
+                terms.append(_Term(entries, has_slopes, degree))
     return terms, ufl.Form(rest)
 
 

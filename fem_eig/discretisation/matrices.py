@@ -13,7 +13,8 @@ def from_rows(comm: Comm, rows: sp.csr_array, local_columns: int) -> Mat:
     """The distributed matrix of each rank's rows, whose columns are numbered globally."""
     rows.sum_duplicates()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(float))
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm)
+    create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
+    return create(((rows.shape[0], None), (local_columns, rows.shape[1])), csr=csr, comm=comm)
 
 
 def own_rows(matrix: Mat) -> sp.csr_array:

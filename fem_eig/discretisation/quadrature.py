@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from fem_eig.geometry.grid import Grid
-from fem_eig.problem.trees import Expr, is_polynomial, nodes, substitute
+from fem_eig.problem.trees import Expr, nodes, polynomial_degree, substitute
 
 _SURPLUS = {0: 0, 1: 8, 2: 4, 3: 2}
 """By the dimension integrated over, how far the degree may exceed that of u v."""
@@ -23,7 +23,7 @@ def highest_degree(dim: int, degree: int) -> int:
 def is_exact(coefficients: list[Expr], grid: Grid) -> bool:
     """Whether cell integrals with these coefficients have no quadrature error."""
     return grid.geometry_degree == 1 and all(
-        is_polynomial(c) and estimate_total_polynomial_degree(c) <= _SURPLUS[grid.tdim] for c in coefficients
+        polynomial_degree(c) <= _SURPLUS[grid.tdim] for c in coefficients
     )
 
 

@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -62,8 +61,7 @@ class Space:
             self._number()
 
     def _ufl_element(self) -> Any:
-        cell, variant = reference.CELL_TYPES[self.grid.tdim], basix.LagrangeVariant.gll_warped
-        return basix.ufl.element("Lagrange", cell, self.degree, variant)
+        return reference.ufl_lagrange(self.grid.tdim, self.degree)
 
     @property
     def element(self) -> Any:

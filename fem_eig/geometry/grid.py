@@ -192,7 +192,7 @@ def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
 def build_grid(comm: Comm, cells: Cells, partition: bool = True, origin: Lineage | None = None) -> Grid:
     """Make a grid; `partition` balances it over the ranks. `origin` has the rows of `cells`."""
     tdim, gdim = cells.vertices.shape[1] - 1, cells.points.shape[1]
-    element = basix.ufl.element("Lagrange", reference.CELL_TYPES[tdim], 1, shape=(gdim,))
+    element = reference.ufl_lagrange(tdim, 1, (gdim,))
     partitioner = _partitioner(comm, len(cells.vertices), partition)
     msh = mesh.create_mesh(comm, cells.vertices, ufl.Mesh(element), cells.points, partitioner)
     rows = np.asarray(msh.topology.original_cell_index)

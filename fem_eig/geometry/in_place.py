@@ -4,7 +4,6 @@ DOLFINx's `create_mesh` finds the neighbours of every cell and reorders them, wh
 takes longer than solving on them. Children that follow their parents' order need neither.
 """
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import common, cpp, fem, graph, mesh
@@ -26,7 +25,7 @@ def grid_in_place(comm: Comm, cells: Cells, origin: Lineage | None = None) -> Gr
     owners = (np.searchsorted(starts, ghosts, side="right") - 1).astype(np.int32)
     vertex_map = common.IndexMap(comm, owned, ghosts, owners, 1)
 
-    element = basix.ufl.element("Lagrange", reference.CELL_TYPES[tdim], 1, shape=(gdim,))
+    element = reference.ufl_lagrange(tdim, 1, (gdim,))
     topology = cpp.mesh.Topology(
         mesh.to_type(reference.CELL_TYPES[tdim].name),
         vertex_map,

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import basix
+import basix.ufl
 import numpy as np
 
 from fem_eig.runtime.parallel import Array
@@ -38,6 +39,15 @@ def lagrange(tdim: int, degree: int) -> Any:
     """The Basix Lagrange element used for solutions and for curved cells."""
     variant = basix.LagrangeVariant.gll_warped
     return basix.create_element(basix.ElementFamily.P, CELL_TYPES[tdim], degree, variant)
+
+
+@functools.cache
+def ufl_lagrange(tdim: int, degree: int, shape: tuple[int, ...] = (), discontinuous: bool = False) -> Any:
+    """The same as a UFL element."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.ufl.element(
+        "Lagrange", CELL_TYPES[tdim], degree, variant, shape=shape or None, discontinuous=discontinuous
+    )
 
 
 def basis(element: Any, X: Array) -> Array:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.eigensolvers import lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh
-from fem_eig.algebra.solvers import Solver, unit_of
+from fem_eig.algebra.solvers import factorised, unit_of
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
 from fem_eig.discretisation.quadrature import is_exact
@@ -35,7 +35,7 @@ class AugmentedSpace:
             # The coarse mesh's own quadrature differs from the fine one's, which would give false values.
             self._pencil = Pencil(fine.pencil.A.ptap(Q), fine.pencil.B.ptap(Q), fine.grid.tdim)
         try:
-            self._solver = Solver(self._pencil.shifted(shift), "factor", "coarse")
+            self._solver = factorised(self._pencil, shift, "coarse")
         except SolverError:
             raise ShiftTooHigh from None
         if self._solver.negative_eigenvalues:

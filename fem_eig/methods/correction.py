@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh
-from fem_eig.algebra.solvers import Kind, RegionSolver, Solver, exact_kind, pencil_factor_cost
+from fem_eig.algebra.solvers import Kind, RegionSolver, Solver, exact_kind, factor_kind, pencil_factor_cost
 from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, inside
@@ -60,7 +60,9 @@ class Correction:
         """Follow each correction by a solve in the range of P; by default with the Galerkin matrix."""
         if solver is None:
             galerkin = self._K.ptap(P)
-            solver = Solver(galerkin, "factor" if tdim < 3 or P.getSize()[1] < 5000 else "cycle", "coarse")
+            solver = Solver(
+                galerkin, factor_kind(tdim) if tdim < 3 or P.getSize()[1] < 5000 else "cycle", "coarse"
+            )
         self._coarse = P, P.transpose(PETSc.Mat()), solver
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
@@ -99,7 +101,7 @@ def local_kind(space: Space) -> Kind:
     """Exact local solves where they cost less than the sweeps they save; else one Gauss-Seidel step."""
     seconds, _ = pencil_factor_cost(space.pencil)
     if space.grid.tdim < 3:
-        return "factor" if (space.degree > 2 or seconds < 0.2) and can_factorise(space) else "relax"
+        return "planar" if (space.degree > 2 or seconds < 0.2) and can_factorise(space) else "relax"
     return "factor" if seconds < 0.05 * space.degree**2 else "relax"
 
 
@@ -190,7 +192,7 @@ class Sweeper:
                 active = unsettled | (sweep == 1)
                 active[count:] |= active[count - 1]
                 if self.kind == "relax" and sweep == 12 + 6 * space.degree and can_factorise(space):
-                    self.kind, self._correction = "factor", None
+                    self.kind, self._correction = factor_kind(space.grid.tdim), None
         modes = Modes(space, values, iteration.vectors.copy(order="F"), self._shift)
         return Outcome(modes, sweep, remaining, not unsettled.any())
 

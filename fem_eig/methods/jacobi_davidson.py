@@ -11,7 +11,7 @@ from fem_eig.algebra.counting import definite_shift
 from fem_eig.algebra.davidson import SearchSpace
 from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh, polished
-from fem_eig.algebra.solvers import OverlappingSolver, Solver
+from fem_eig.algebra.solvers import OverlappingSolver, Solver, factor_kind, factorised
 from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
@@ -76,21 +76,21 @@ class Preconditioner:
 
     def _local_solver(self, shift: float) -> OverlappingSolver:
         """At the shift; or lower, if some subdomain is too large to be definite there."""
-        pencil = self._fine.pencil
+        pencil, kind = self._fine.pencil, factor_kind(self._fine.grid.tdim)
         for share in (1, 0.5):
             try:
                 K = pencil.shifted(self._floor + share * (shift - self._floor))
-                local = OverlappingSolver(K, self._unknowns, "factor", "local")
+                local = OverlappingSolver(K, self._unknowns, kind, "local")
             except SolverError:
                 continue
             if not anywhere(pencil.comm, local.solver.negative_eigenvalues):
                 return local
-        return OverlappingSolver(pencil.shifted(self._floor), self._unknowns, "factor", "local")
+        return OverlappingSolver(pencil.shifted(self._floor), self._unknowns, kind, "local")
 
     @phase("local set-up")
     def _solvers_at(self, level: int) -> tuple[Solver, OverlappingSolver, Mat]:
         if level not in self._solvers:
-            coarse = Solver(self._pencil.shifted(self._shifts[level]), "factor", "coarse")
+            coarse = factorised(self._pencil, self._shifts[level], "coarse")
             local = self._local_solver(self._shifts[level])
             self._solvers[level] = coarse, local, local.restriction.transpose(PETSc.Mat())
         return self._solvers[level]

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import rayleigh_ritz
-from fem_eig.algebra.solvers import Solver, exact_kind, pencil_factor_cost
+from fem_eig.algebra.solvers import Solver, exact_kind, factorised, pencil_factor_cost
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.geometry.refinement import refine_uniformly
@@ -48,7 +48,7 @@ def shifted_step(modes: Modes) -> Modes:
     U = blocks.product(pencil.B, modes.vectors)
     # Just off each value, which may be an eigenvalue of this space too.
     for column, target in enumerate(modes.values - 1e-8 * (modes.values - modes.shift)):
-        U[:, [column]] = Solver(pencil.shifted(target), "factor", "fine")(U[:, [column]])
+        U[:, [column]] = factorised(pencil, target, "fine")(U[:, [column]])
     U /= np.sqrt(blocks.dots(space.comm, U, blocks.product(pencil.B, U)))
     if len(modes.values) > 1:
         # Two solutions may be drawn to one mode, so the old modes stay in the span.

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
@@ -94,7 +93,7 @@ class UserForms:
 
     def terms(self, grid: Grid) -> Terms | None:
         """The coefficients, or None if the forms hold more than `Terms` can say. Collective."""
-        element = basix.ufl.element("Lagrange", reference.CELL_TYPES[grid.tdim], 2)
+        element = reference.ufl_lagrange(grid.tdim, 2)
         V = ufl.FunctionSpace(grid.msh.ufl_domain(), element)
         a, b, dx, ds = self._build(grid, ufl.TrialFunction(V), ufl.TestFunction(V))
         size = grid.gdim + 1

@@ -5,7 +5,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from scipy import special
@@ -136,6 +135,4 @@ def interpolant(expression: Expr, grid: Grid, degree: int) -> Any:
 
 def discontinuous_space(grid: Grid, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """Cell-wise polynomials, with the nodes of `reference.lagrange`."""
-    variant, cell = basix.LagrangeVariant.gll_warped, reference.CELL_TYPES[grid.tdim]
-    element = basix.ufl.element("Lagrange", cell, degree, variant, shape=shape or None, discontinuous=True)
-    return fem.functionspace(grid.msh, element)
+    return fem.functionspace(grid.msh, reference.ufl_lagrange(grid.tdim, degree, shape, discontinuous=True))

@@ -1,5 +1,6 @@
 """Reading and rewriting UFL expression trees."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -74,19 +75,29 @@ def is_explicit(expression: Expr) -> bool:
     )
 
 
-def is_polynomial(expression: Expr) -> bool:
-    """Whether, on each cell, UFL's estimate of the degree makes quadrature exact."""
+def polynomial_degree(expression: Expr) -> float:
+    """On a straight cell; infinite if the expression is no polynomial there."""
+    degrees: dict[Expr, float] = {}
     for node in nodes(expression):
-        varies = [
-            contains(operand, classes.SpatialCoordinate, classes.Coefficient) for operand in node.ufl_operands
-        ]
-        if isinstance(node, classes.Power):
-            exponent = node.ufl_operands[1]
-            if not (isinstance(exponent, classes.IntValue) and int(exponent) >= 0):
-                return False
-        elif isinstance(node, classes.Division):
-            if varies[1]:
-                return False
-        elif any(varies) and not isinstance(node, classes.Sum | classes.Product | classes.Indexed):
-            return False
-    return True
+        inner = [degrees[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.SpatialCoordinate):
+            degree: float = 1
+        elif isinstance(node, classes.Coefficient):
+            degree = node.ufl_element().embedded_superdegree
+        elif not any(inner):
+            degree = 0
+        elif isinstance(node, classes.Sum | classes.Indexed):
+            degree = max(inner)
+        elif isinstance(node, classes.Product) or (isinstance(node, classes.Division) and not inner[1]):
+            degree = sum(inner)
+        elif isinstance(node, classes.Power) and isinstance(power := node.ufl_operands[1], classes.IntValue):
+            degree = inner[0] * int(power) if int(power) > 0 else math.inf
+        else:
+            degree = math.inf
+        degrees[node] = degree
+    return degrees[expression]
+
+
+def is_polynomial(expression: Expr) -> bool:
+    """Whether it is one on each straight cell."""
+    return polynomial_degree(expression) < math.inf

@@ -1,6 +1,5 @@
 """The solve in progress: its clock, its history, its progress line and Ctrl-C."""
 
-import functools
 import gc
 import signal
 import sys
@@ -12,6 +11,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, so that its threads are found
 from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
@@ -80,11 +80,7 @@ def _progress_bar() -> Any:
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, so that it is found
-
-    return ThreadpoolController()
+_THREAD_POOLS = ThreadpoolController()
 
 
 @contextmanager
@@ -102,7 +98,7 @@ def running(comm: Comm, show_progress: bool = True) -> Iterator[Run]:
     run = Run(comm, show_progress)
     token = _current.set(run)
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"), _deferred_interrupt(run):
+        with _THREAD_POOLS.limit(limits=1, user_api="blas"), _deferred_interrupt(run):
             yield run
         PETSc.garbage_cleanup(comm)
     finally:

@@ -33,7 +33,7 @@ def measured(modes: Modes, shift: float, extrapolated: Estimate | None) -> Estim
     report(f"checking degree {space.degree} against {richer.degree}, {richer.dofs} dofs")
     X = blocks.product(prolongation(space, richer), modes.vectors)
     R = residuals(richer.pencil, modes.values, X)
-    K, kind = richer.pencil.shifted(shift), local_kind(richer)
+    K, kind = richer.pencil.shifted(shift), local_kind(richer, passes=30)
     solver = Solver(K, kind, "estimate")
     E = _conjugate_gradients(K, solver, R) if kind == "relax" else solver(R)
     energies = np.abs(blocks.dots(comm, E, R)) + np.finfo(float).tiny

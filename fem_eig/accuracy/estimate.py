@@ -92,15 +92,19 @@ def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
     ).sum(axis=1)
     count, functions, vectors = nodal.shape
     flat = (nodal - nodal[:, :1]).transpose(0, 2, 1).reshape(-1, functions)
-    slopes = (flat @ to_slopes.reshape(-1, functions).T).reshape(count, vectors, grid.tdim, starts[-1])
-    energies = np.add.reduceat(((metric[:, None] @ slopes) * slopes).sum(axis=2), starts[:-1], axis=2)
+    slopes = (to_slopes.reshape(-1, functions) @ flat.T).reshape(grid.tdim, starts[-1], count * vectors)
+    by_degree = np.repeat(np.eye(len(starts) - 1), np.diff(starts), axis=1)
+    energies = np.zeros((len(by_degree), count, vectors))
+    for a, b in zip(*np.triu_indices(grid.tdim)):
+        products = (by_degree @ (slopes[a] * slopes[b])).reshape(energies.shape)
+        energies += (1 + (a != b)) * metric[:, a, b, None] * products
     # Where the potential exceeds the eigenvalue, an error in the values costs energy too.
     V, rho = ((measure * sample(c)).sum(axis=1, keepdims=True) for c in (terms.potential, terms.density))
     barrier = (V - rho * modes.values).clip(0)
     if barrier.any():
         squares = (flat @ to_values.T).reshape(count, vectors, len(to_values)) ** 2
-        energies += barrier[..., None] * np.add.reduceat(squares, starts, axis=2)[..., 1:]
-    return np.moveaxis(energies, 2, 0).clip(np.finfo(float).tiny)
+        energies += barrier * np.moveaxis(np.add.reduceat(squares, starts, axis=2)[..., 1:], 2, 0)
+    return energies.clip(np.finfo(float).tiny)
 
 
 def _integrals(

@@ -21,6 +21,8 @@ from fem_eig.runtime.parallel import Array, anywhere
 from fem_eig.runtime.progress import phase, report
 
 _MOST_SWEEPS = 400
+_SECONDS_PER_ENTRY = 4e-9
+"""Of a product with a block of a dozen vectors."""
 
 
 class _Strip:
@@ -97,12 +99,15 @@ def can_factorise(space: Space) -> bool:
     return seconds < 600 and (memory < 1e8 or 1.5 * memory < available_bytes(space.comm))
 
 
-def local_kind(space: Space) -> Kind:
-    """Exact local solves where they cost less than the sweeps they save; else one Gauss-Seidel step."""
+def local_kind(space: Space, passes: float) -> Kind:
+    """Exact local solves where they cost less than the passes over the matrix that they save."""
     seconds, _ = pencil_factor_cost(space.pencil)
     if space.grid.tdim < 3:
-        return "planar" if (space.degree > 2 or seconds < 0.2) and can_factorise(space) else "relax"
-    return "factor" if seconds < 0.05 * space.degree**2 else "relax"
+        is_worthwhile = space.degree > 2 or seconds < 0.2
+    else:
+        saved = _SECONDS_PER_ENTRY * passes * space.pencil.A.getInfo()["nz_used"]
+        is_worthwhile = seconds < max(0.05 * space.degree**2, saved)
+    return factor_kind(space.grid.tdim) if is_worthwhile and can_factorise(space) else "relax"
 
 
 @dataclass
@@ -125,7 +130,8 @@ class Sweeper:
         self._lent = (
             coarse if coarse and coarse.space.grid is space.grid and coarse.space.degree == 1 else None
         )
-        self.kind = local_kind(space)
+        # With Gauss-Seidel steps it takes about degree^2 more sweeps, of five passes each.
+        self.kind = local_kind(space, 5 * space.degree**2)
         self.prolongation: Mat | None = None
         self._correction: Correction | None = None
 

@@ -56,13 +56,16 @@ def matrices(clock, problem, cells, degree):
     return reduced
 
 
-def solve(clock, problem, cells, degree, count, solver, tol, extra=0):
-    """`solver` is lobpcg, gd or shift-invert; `extra` more values keep Lanczos from missing a double one."""
+def solve(clock, problem, cells, degree, count, solver, tol, extra=0, factors="mumps", basis=None):
+    """`solver` is lobpcg, gd or shift-invert; `extra` more values keep Lanczos from missing a double one.
+
+    `factors` is mumps, amf (MUMPS with that ordering) or petsc; `basis` is the most vectors to hold.
+    """
     A, B = matrices(clock, problem, cells, degree)
     eps = SLEPc.EPS().create(A.comm)
     eps.setOperators(A, B)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setDimensions(count + extra)
+    eps.setDimensions(count + extra, basis)
     eps.setTolerances(tol, 5000)
     st = eps.getST()
     if solver == "shift-invert":
@@ -76,9 +79,14 @@ def solve(clock, problem, cells, degree, count, solver, tol, extra=0):
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     st.getKSP().setType("preonly")
     pc = st.getKSP().getPC()
-    if solver == "shift-invert":
+    if solver == "shift-invert" and factors == "petsc":
+        pc.setType("lu")
+        pc.setFactorOrdering("nd")
+    elif solver == "shift-invert":
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
+        if factors == "amf":
+            PETSc.Options()["st_mat_mumps_icntl_7"] = 2
     elif A.comm.size > 1:
         pc.setType("python")
         pc.setPythonContext(ByColumns(A))

@@ -171,6 +171,9 @@ def lowest_by_factorising(
     """The lowest eigenpairs, confirmed to be all, and a shift below them searched from `guess` down."""
     safe, solver = definite_shift(pencil, guess, step)
     shift, solver = closer_shift(pencil, safe, solver, step)
+    if pencil.tdim == 2 and pencil.comm.size == 1 and 0.2 * np.sqrt(pencil.size) < 3 * count + 20:
+        # Slower to make than MUMPS's factors, but four times as fast on Lanczos's single vectors.
+        solver = Solver(pencil.shifted(shift), "lu", name)
     X, target = blocks.empty(pencil.local_size, 0), None
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")

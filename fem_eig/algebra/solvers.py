@@ -16,9 +16,9 @@ from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, submatrix
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
-type Kind = Literal["factor", "planar", "relax", "cycle", "multigrid"]
-"""Cholesky; the same, ordered for a mesh below 3-D; one symmetric Gauss-Seidel step on each rank;
-one GAMG cycle; CG with GAMG, to rounding."""
+type Kind = Literal["factor", "planar", "lu", "relax", "cycle", "multigrid"]
+"""Cholesky; the same, ordered for a mesh below 3-D; PETSc's own LU, for one rank;
+one symmetric Gauss-Seidel step on each rank; one GAMG cycle; CG with GAMG, to rounding."""
 
 PREFIX = "fem_eig_"
 
@@ -69,6 +69,10 @@ def configure(ksp: PETSc.KSP, kind: Kind) -> None:
     if kind in ("factor", "planar"):
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
+    elif kind == "lu":
+        pc.setType("lu")
+        pc.setFactorOrdering("nd")
+        pc.setFactorPivot(zeropivot=0)
     elif kind == "relax":
         pc.setType("python")
         pc.setPythonContext(_GaussSeidel())

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR
-from fem_eig.runtime.parallel import sum_at
+from fem_eig.runtime.exchange import sum_at
 
 
 def volume(grid, labels=None):

@@ -139,7 +139,9 @@ def test_a_killed_compile_and_a_shared_cache(tmp_path):
         )
 
     stalling = tmp_path / "cc"
-    stalling.write_text(f"#!/bin/sh\ntouch {tmp_path}/compiling\nsleep 100\n")
+    stalling.write_text(
+        f'#!/bin/sh\ncase "$*" in *kernels.c*) exec cc "$@";; esac\ntouch {tmp_path}/compiling\nsleep 100\n'
+    )
     stalling.chmod(0o755)
     with start(CC=str(stalling)) as victim:
         while not (tmp_path / "compiling").exists() and victim.poll() is None:

@@ -8,7 +8,8 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.given import as_domain
 from fem_eig.geometry.grid import INTERIOR
 from fem_eig.geometry.refinement import bisect, rebalance, refine_uniformly, shrink_towards
-from fem_eig.runtime.parallel import everyones, fetch, smallest, sum_at
+from fem_eig.runtime.exchange import fetch, sum_at
+from fem_eig.runtime.parallel import everyones, smallest
 
 pytestmark = pytest.mark.parallel
 comm = MPI.COMM_WORLD

@@ -25,7 +25,8 @@ from fem_eig.problem.irregularities import has_hidden_jumps, level_sets, poles
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
 from fem_eig.problem.terms import Terms
-from fem_eig.runtime.parallel import Array, anywhere, sum_rows_at, total
+from fem_eig.runtime.exchange import sum_rows_at
+from fem_eig.runtime.parallel import Array, anywhere, total
 from fem_eig.runtime.progress import phase
 
 SAFETY = 10.0

@@ -19,8 +19,9 @@ from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.summation import on_cells, summed, summed_block
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, chunks
+from fem_eig.runtime.exchange import with_ghosts
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, offset, with_ghosts
+from fem_eig.runtime.parallel import Array, offset
 from fem_eig.runtime.progress import report
 
 

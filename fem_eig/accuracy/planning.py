@@ -11,7 +11,8 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
 from fem_eig.problem.operator import Operator
-from fem_eig.runtime.parallel import Array, anywhere, fetch, largest, total
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array, anywhere, largest, total
 from fem_eig.runtime.progress import phase
 
 _GOAL = 0.3

@@ -17,7 +17,8 @@ from fem_eig.methods.modes import Modes
 from fem_eig.problem.irregularities import level_sets
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
-from fem_eig.runtime.parallel import Array, collective, largest, sum_at, total
+from fem_eig.runtime.exchange import sum_at
+from fem_eig.runtime.parallel import Array, collective, largest, total
 from fem_eig.runtime.progress import phase
 
 _LEAST_EXPONENT = 0.25

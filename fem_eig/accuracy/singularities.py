@@ -17,7 +17,8 @@ from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler, evaluate
 from fem_eig.problem.terms import Terms
 from fem_eig.problem.trees import LITERALS, Expr, contains, is_explicit
-from fem_eig.runtime.parallel import Array, largest, smallest, sum_at
+from fem_eig.runtime.exchange import sum_at
+from fem_eig.runtime.parallel import Array, largest, smallest
 
 SMOOTH = np.inf
 _ANGLE = 1e-4

@@ -17,6 +17,7 @@ from fem_eig.discretisation.quadrature import is_exact, prepared
 from fem_eig.errors import InputError
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.compiler import compile_form
+from fem_eig.runtime.exchange import Route
 from fem_eig.runtime.parallel import Array, Comm, anywhere, total
 from fem_eig.runtime.progress import phase
 
@@ -115,10 +116,8 @@ def _with_neighbours_cells(comm: Comm, cell_unknowns: Array, starts: Array) -> A
     foreign = (cell_unknowns >= 0) & ((cell_unknowns < first) | (cell_unknowns >= last))
     cell, _ = np.nonzero(foreign)
     owners = np.searchsorted(starts, cell_unknowns[foreign], side="right") - 1
-    parcels: list[Array | None] = [None] * comm.size
-    for owner in np.unique(owners):
-        parcels[owner] = cell_unknowns[np.unique(cell[owners == owner])]
-    return np.concatenate([cell_unknowns, *(each for each in comm.alltoall(parcels) if each is not None)])
+    cell, owners = np.divmod(np.unique(cell * comm.size + owners), comm.size)
+    return np.concatenate([cell_unknowns, Route(comm, owners).there(cell_unknowns[cell])])
 
 
 def _zero_matrices(comm: Comm, cell_unknowns: Array, local_size: int) -> list[Mat]:

@@ -22,7 +22,8 @@ from fem_eig.geometry.grid import chunks
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
 from fem_eig.problem.trees import Expr
-from fem_eig.runtime.parallel import Array, anywhere, offset, with_ghosts
+from fem_eig.runtime.exchange import with_ghosts
+from fem_eig.runtime.parallel import Array, anywhere, offset
 from fem_eig.runtime.progress import phase
 
 EDGES = reference.entities(2, 1)

@@ -15,7 +15,8 @@ from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.summation import summed, summed_block
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
-from fem_eig.runtime.parallel import Array, fetch, sum_at
+from fem_eig.runtime.exchange import fetch, sum_at
+from fem_eig.runtime.parallel import Array
 
 CUBIC = reference.lagrange(2, 3)
 PIECES = np.array([[*reference.vertices(2)[edge], [1 / 3, 1 / 3]] for edge in EDGES])

@@ -49,7 +49,8 @@ def _get(function: str, handle: int, *results: Any) -> list[Any]:
 
 def _rows(matrix: Mat) -> Any:
     """The C array of `Rows` for an assembled AIJ matrix: its own columns, then any ghost columns."""
-    pointer, parts = ctypes.c_void_p, [matrix.handle]
+    pointer: Any = ctypes.c_void_p
+    parts = [matrix.handle]
     if matrix.getType() != PETSc.Mat.Type.SEQAIJ:
         parts = _get("MatMPIAIJGetSeqAIJ", matrix.handle, pointer(), pointer(), None)
     arrays = [
@@ -105,7 +106,7 @@ def multiply(matrices: Sequence[Mat], X: Array, images: Sequence[Array], R: Arra
     (height, rows), parts = matrices[0].getLocalSize(), [_rows(matrix) for matrix in matrices]
     _require_blocks((rows, X.shape[1]), X)
     _require_blocks((height, X.shape[1]), R, *images)
-    A, B = [*parts, None][:2]
+    A, B = parts[0], parts[1] if len(parts) > 1 else None
     for panel, width, padded in _panels(X.shape[1]):
         packed = workspace(rows, padded)
         _run("pack", width, rows, X[:, panel], packed)

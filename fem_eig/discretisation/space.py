@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 from ufl.classes import Zero
 
 from fem_eig.discretisation.assembly import Pencil, assemble
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import ALL, Grid
 from fem_eig.problem.operator import Operator
+from fem_eig.runtime.exchange import fetch, find_twins, sum_at, with_ghosts
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, Comm, collective, everyones, fetch, offset, sum_at, with_ghosts
+from fem_eig.runtime.parallel import Array, Comm, anywhere, offset
 from fem_eig.runtime.progress import phase
 
 
@@ -100,13 +100,12 @@ class Space:
         if boundary.periodic_axes:
             on_sides = self._dofs_on(boundary.facets(grid, "periodic"))
             images = boundary.wrap(self.V.tabulate_dof_coordinates()[: len(own), : grid.gdim])
-            places, twins = (everyones(self.comm, array[own & on_sides]) for array in (images, numbers))
-            with collective(self.comm):
-                if (free & ~own).any():
-                    distances, nearest = KDTree(places).query(images[free & ~own])
-                    if distances.max() > 1e-11 * np.abs(self.operator.problem.domain.bounds).max():
-                        raise RuntimeError("The periodic sides are not meshed alike.")
-                    numbers[free & ~own] = twins[nearest]
+            copies, originals = free & ~own, own & on_sides
+            distances, numbers[copies] = find_twins(
+                self.comm, images[copies], images[originals], numbers[originals]
+            )
+            if anywhere(self.comm, distances > 1e-11 * np.abs(self.operator.problem.domain.bounds).max()):
+                raise RuntimeError("The periodic sides are not meshed alike.")
         self.numbering: Array = with_ghosts(self.V.dofmap.index_map, numbers)
         """Each local dof's global unknown, or -1."""
 

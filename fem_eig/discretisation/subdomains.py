@@ -18,7 +18,8 @@ from fem_eig.problem.coefficients import coordinate_names
 from fem_eig.problem.expressions import Expression
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import evaluate
-from fem_eig.runtime.parallel import Array, anywhere, collective, fetch, max_at, offset, sum_at
+from fem_eig.runtime.exchange import fetch, max_at, sum_at
+from fem_eig.runtime.parallel import Array, anywhere, collective, offset
 from fem_eig.runtime.progress import phase
 
 type Region = str | Callable[[Array], Array]

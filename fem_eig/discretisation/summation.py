@@ -4,7 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.discretisation.matrices import Mat
-from fem_eig.runtime.parallel import Array, Comm, fetch
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array, Comm
 
 
 def summed(comm: Comm, values: Array, rows: Array, columns: Array, local_shape: tuple[int, int]) -> Mat:

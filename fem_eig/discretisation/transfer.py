@@ -8,7 +8,8 @@ from fem_eig.discretisation.matrices import Mat, from_rows, ragged_rows
 from fem_eig.discretisation.space import Space
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
-from fem_eig.runtime.parallel import Array, fetch
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
 
 

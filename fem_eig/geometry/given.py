@@ -14,7 +14,8 @@ from fem_eig.geometry.box import SIDES
 from fem_eig.geometry.curving import distortions
 from fem_eig.geometry.domain import Domain, Groups
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks
-from fem_eig.runtime.parallel import Array, Comm, anywhere, everyones, largest, max_at, smallest, sum_at
+from fem_eig.runtime.exchange import max_at, sum_at
+from fem_eig.runtime.parallel import Array, Comm, anywhere, everyones, largest, smallest
 
 _UNTAGGED = np.iinfo(np.int32).min
 

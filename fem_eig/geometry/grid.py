@@ -13,7 +13,8 @@ import ufl
 from dolfinx import fem, graph, mesh
 
 from fem_eig.geometry import reference
-from fem_eig.runtime.parallel import Array, Comm, fetch, offset
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array, Comm, offset
 
 INTERIOR = -1
 """The label of a facet that is not on the boundary."""

@@ -10,7 +10,8 @@ from dolfinx import common, cpp, fem, graph, mesh
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Cells, Grid, Lineage, curved_mesh
-from fem_eig.runtime.parallel import Comm, fetch, offset
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Comm, offset
 
 
 def grid_in_place(comm: Comm, cells: Cells, origin: Lineage | None = None) -> Grid:

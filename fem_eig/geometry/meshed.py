@@ -1,5 +1,6 @@
 """Domains that we mesh ourselves: choosing the cell size and the degree of the curved cells."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 
@@ -18,11 +19,14 @@ from fem_eig.geometry.curving import (
 from fem_eig.geometry.domain import Domain, require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, build_grid, share_from_root
 from fem_eig.geometry.incidence import entities_of, identify, look_up
+from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.runtime.parallel import Array, collective
 
 _CELL_VOLUMES = {1: 1.0, 2: 0.4, 3: 0.2}
 """Of gmsh's typical cell at size 1."""
 
+_MOST_ON_ONE_RANK = 200_000
+"""A mesh of more cells is made coarser, and then refined by all ranks."""
 _LEAST_JACOBIAN = 0.1
 _ATTEMPTS = 5
 _SHRINK = 0.75
@@ -53,6 +57,8 @@ class MeshedDomain(Domain):
 
     size: float | None = None
     """The user's cell size."""
+    has_own_sizes = False
+    """Whether the shape sets cell sizes too, so that asking for larger cells may not give them."""
     volume: float
     """Roughly; relative to the cube on the bounding box's diameter."""
 
@@ -82,9 +88,13 @@ class MeshedDomain(Domain):
         else:
             size = min(max(self.size / self.diameter, 1e-30), 1)
         require_room_for_cells(self.comm, unit_cells / size**self.tdim)
+        excess = 1 if self.has_own_sizes else max(1, unit_cells / size**self.tdim / _MOST_ON_ONE_RANK)
+        halvings = math.ceil(math.log2(excess) / self.tdim)
         with collective(self.comm):
-            cells = self._first_cells(size, misfit) if self.comm.rank == 0 else None
-        return build_grid(self.comm, share_from_root(self.comm, cells))
+            cells = self._first_cells(size * 2**halvings, misfit) if self.comm.rank == 0 else None
+        grid = refine_uniformly(build_grid(self.comm, share_from_root(self.comm, cells)), halvings)
+        grid.origin = None
+        return grid
 
 
 def _fit(draft: Draft, target: float) -> _Fit:

@@ -9,7 +9,8 @@ from fem_eig.errors import InputError, brief, real
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid
 from fem_eig.geometry.refinement import Wrap, bisect, rebalance
-from fem_eig.runtime.parallel import Array, anywhere, everyones, largest, sum_at
+from fem_eig.runtime.exchange import sum_at
+from fem_eig.runtime.parallel import Array, anywhere, everyones, largest
 
 _REENTRANT = 1.05 * np.pi
 """Curved cells meet at slightly more than a straight angle even where the true boundary is smooth."""

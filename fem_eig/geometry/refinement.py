@@ -8,13 +8,13 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, Lineage, build_grid, cells_of
 from fem_eig.geometry.in_place import grid_in_place
-from fem_eig.runtime.parallel import Array, anywhere, everyones, offset, sum_at, with_ghosts
+from fem_eig.runtime.exchange import find_twins, sum_at, with_ghosts
+from fem_eig.runtime.parallel import Array, anywhere, offset
 
 type Wrap = Callable[[Array], Array]
 """Maps points on a periodic side to one image shared by their twins, and all others to NaN."""
@@ -175,11 +175,11 @@ def _with_twins(grid: Grid, marked: Array, wrap: Wrap) -> Array:
 def _flag_twins(grid: Grid, points: Array, flags: Array, wrap: Wrap) -> Array:
     images = wrap(points)
     on_side = ~np.isnan(images[..., 0])
-    flagged = everyones(grid.comm, images[on_side & flags])
+    flagged = images[on_side & flags]
+    distances, _ = find_twins(grid.comm, images[on_side], flagged, np.zeros(len(flagged), int))
+    reach = 1e-3 * np.broadcast_to(grid.volumes / grid.diameters ** (grid.tdim - 1), flags.T.shape).T
     flags = flags.copy()
-    if len(flagged):
-        reach = 1e-3 * np.broadcast_to(grid.volumes / grid.diameters ** (grid.tdim - 1), flags.T.shape).T
-        flags[on_side] |= KDTree(flagged).query(images[on_side])[0] < reach[on_side]
+    flags[on_side] |= distances < reach[on_side]
     return flags
 
 

@@ -6,7 +6,8 @@ from mpi4py import MPI
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid, build_grid, cells_of
 from fem_eig.geometry.refinement import split
-from fem_eig.runtime.parallel import Array, anywhere, max_at, sum_at
+from fem_eig.runtime.exchange import max_at, sum_at
+from fem_eig.runtime.parallel import Array, anywhere
 
 _LEAST_VOLUME = 0.2
 

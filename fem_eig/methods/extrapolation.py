@@ -27,8 +27,9 @@ from fem_eig.methods.modes import (
 from fem_eig.methods.roughness import erratic_errors, hides_modes, least_order
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
+from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.groups import side_by_side
-from fem_eig.runtime.parallel import Array, Comm, everyones, fetch
+from fem_eig.runtime.parallel import Array, Comm, everyones
 from fem_eig.runtime.progress import phase, record, report
 from fem_eig.spectrum import Spectrum
 

@@ -34,7 +34,8 @@ from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.problem.sampling import discontinuous_space
-from fem_eig.runtime.parallel import Array, look_up
+from fem_eig.runtime.exchange import look_up
+from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 

@@ -7,7 +7,8 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array, everyones, total, warn
+from fem_eig.runtime.exchange import find_twins
+from fem_eig.runtime.parallel import Array, anywhere, everyones, total, warn
 from fem_eig.spectrum import Spectrum
 
 
@@ -77,10 +78,9 @@ def _sides_match(operator: Operator) -> bool:
         grid.corners()[:, reference.entities(grid.tdim, grid.tdim - 1)].mean(axis=2) - bounds[:, 0]
     ) / np.ptp(bounds, axis=1)
     for axis in operator.boundary.periodic_axes:
-        across = np.delete(centres, axis, axis=2) @ np.array([1, np.pi])[: grid.gdim - 1]
-        low, high = (
-            np.sort(everyones(grid.comm, across[grid.facet_labels == 2 * axis + end])) for end in (1, 2)
-        )
-        if low.shape != high.shape or not np.allclose(low, high, 0, 1e-12):
+        across = centres * (np.arange(grid.gdim) != axis)
+        low, high = (across[grid.facet_labels == 2 * axis + end] for end in (1, 2))
+        distances, _ = find_twins(grid.comm, low, high, np.zeros(len(high), int))
+        if grid.comm.allreduce(len(low) - len(high)) or anywhere(grid.comm, distances > 1e-12):
             return False
     return True

@@ -5,7 +5,6 @@ It is an uncompressed zip of `spectrum.json` and plain .npy arrays; docs/results
 
 import contextlib
 import json
-import math
 import os
 import zipfile
 from pathlib import Path
@@ -20,8 +19,9 @@ from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Cells, build_grid, cells_of
 from fem_eig.output.tables import as_json
-from fem_eig.output.writing import Writer, atomically
-from fem_eig.runtime.parallel import Array, Comm, collective, fetch, on_root
+from fem_eig.output.zipping import read_arrays, write_zip
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Comm, on_root
 from fem_eig.spectrum import Spectrum
 
 FORMAT = 1
@@ -62,44 +62,15 @@ def write_archive(spectrum: Spectrum, path: Path) -> None:
             "variant": element.lagrange_variant.name,
             "discontinuous": element.discontinuous,
         }
-    with atomically(grid.comm, path) as writer, contextlib.ExitStack() as stack:
-        archive = zipfile.ZipFile(writer.file, "w") if grid.comm.rank == 0 else None
-        stack.callback(_close_quietly, archive)
-        writer.do(lambda: archive.writestr(_HEADER, json.dumps(header)))  # type: ignore[union-attr]
-        for name, rows in arrays.items():
-            if rows is not None:
-                _write_array(grid.comm, writer, archive, name, rows)
-        writer.do(lambda: archive.close())  # type: ignore[union-attr]
-
-
-def _close_quietly(opened: Any) -> None:
-    """After a failed write, closing fails too; the first error is the one to report."""
-    with contextlib.suppress(OSError, ValueError, AttributeError):
-        opened.close()
-
-
-def _write_array(comm: Comm, writer: Writer, archive: Any, name: str, rows: Array) -> None:
-    dtype = "<f8" if rows.dtype.kind == "f" else "<i8"
-    layout = {"descr": dtype, "fortran_order": False, "shape": (comm.allreduce(len(rows)), *rows.shape[1:])}
-    members: list[Any] = []
-    try:
-        writer.do(lambda: members.append(archive.open(f"{name}.npy", "w", force_zip64=True)))
-        writer.do(lambda: np.lib.format.write_array_header_1_0(members[0], layout))
-        writer.in_rank_order(rows.astype(dtype).tobytes(), lambda data: members[0].write(data))
-        writer.do(lambda: members[0].close())
-    finally:
-        for member in members:
-            _close_quietly(member)
+    present = {name: rows for name, rows in arrays.items() if rows is not None}
+    write_zip(grid.comm, path, {_HEADER: json.dumps(header)}, present)
 
 
 def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Spectrum:
     """Read a result that `Spectrum.save` wrote as .femeig, on any number of ranks. Collective."""
     with _readable(path):
         header = on_root(comm, lambda: _read_header(Path(path)))
-        with collective(comm), zipfile.ZipFile(path) as archive:
-            arrays = {
-                name[:-4]: _own_rows(comm, archive, name) for name in archive.namelist() if name != _HEADER
-            }
+        arrays = read_arrays(comm, Path(path))
         labels = arrays["cell_labels"], arrays["facet_labels"]
         cells = Cells(
             arrays["points"], arrays["vertices"], *labels, arrays.get("nodes"), float(header["misfit"])
@@ -170,21 +141,4 @@ def _read_header(path: Path) -> dict[str, Any]:
             raise InputError(
                 f"{path} has format {header['format']}, and this fem_eig reads {FORMAT}. Upgrade fem_eig."
             )
-        if damaged := archive.testzip():
-            raise zipfile.BadZipFile(f"{damaged} is damaged")
     return header
-
-
-def _own_rows(comm: Comm, archive: zipfile.ZipFile, name: str) -> Array:
-    """An even share of an array's rows, read without touching the rest."""
-    with archive.open(name) as member:
-        np.lib.format.read_magic(member)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-        first, last = (shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        row_bytes = math.prod(shape[1:]) * dtype.itemsize
-        member.seek(first * row_bytes, os.SEEK_CUR)
-        return (
-            np.frombuffer(member.read((last - first) * row_bytes), dtype)
-            .reshape(last - first, *shape[1:])
-            .copy()
-        )

@@ -15,7 +15,7 @@ CSV_FORMAT = 1
 
 def _write_text(spectrum: Spectrum, path: Path, text: str) -> None:
     with atomically(spectrum._grid.comm, path) as writer:
-        writer.do(lambda: writer.file.write(text.encode()))
+        writer.append_on_root(lambda file: file.write(text.encode()))
 
 
 def _write_json(spectrum: Spectrum, path: Path) -> None:

@@ -80,6 +80,6 @@ def write_vtu(spectrum: Spectrum, path: Path) -> None:
     )
     piece = _piece(spectrum).encode()
     with atomically(spectrum._grid.comm, path) as writer:
-        writer.do(lambda: writer.file.write(head.encode()))
-        writer.in_rank_order(piece, lambda data: writer.file.write(data))
-        writer.do(lambda: writer.file.write(b"</UnstructuredGrid>\n</VTKFile>\n"))
+        writer.append_on_root(lambda file: file.write(head.encode()))
+        writer.append(piece)
+        writer.append_on_root(lambda file: file.write(b"</UnstructuredGrid>\n</VTKFile>\n"))

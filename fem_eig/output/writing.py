@@ -7,16 +7,23 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from mpi4py import MPI
+
 from fem_eig.errors import InputError, brief
-from fem_eig.runtime.parallel import Comm, collective, on_root
+from fem_eig.runtime.parallel import Comm, collective, offset, on_root
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
-def _cannot_write(path: Path, error: OSError) -> InputError:
-    return InputError(
-        f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder."
-    )
+@contextlib.contextmanager
+def _refusing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder "
+            "that every rank can reach."
+        ) from None
 
 
 def _beside(path: Path) -> Path:
@@ -33,68 +40,59 @@ def require_writable(comm: Comm, path: Any, suffixes: Collection[str]) -> Path:
             f"Cannot tell what to write to {target}: end the name in one of {', '.join(suffixes)}."
         )
 
+    @_refusing(target)
     def attempt() -> None:
-        try:
-            if target.is_dir():
-                raise IsADirectoryError(0, "it is a folder")
-            if target.exists() and not os.access(target, os.W_OK):
-                raise PermissionError(0, "it is read-only")
-            trial = _beside(target.resolve())
-            trial.touch()
-            trial.unlink()
-        except OSError as error:
-            raise _cannot_write(target, error) from None
+        if target.is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(0, "it is read-only")
+        trial = _beside(target.resolve())
+        trial.touch()
+        trial.unlink()
 
     on_root(comm, attempt)
     return target
 
 
 class Writer:
-    """A file that rank 0 has open. Every method is collective, and raises on all ranks."""
+    """A growing file, to which each rank writes for itself. Methods are collective, and raise on all."""
 
-    def __init__(self, comm: Comm, path: Path) -> None:
-        self._comm, self._path = comm, path
-        self.file: IO[bytes]
+    def __init__(self, comm: Comm, path: Path, partial: Path) -> None:
+        self._comm, self._path, self._partial = comm, path, partial
+        self.size = 0
 
-    def do(self, action: Callable[[], object]) -> None:
-        """Run an action on rank 0."""
-        with collective(self._comm):
-            try:
-                if self._comm.rank == 0:
-                    action()
-            except OSError as error:
-                raise _cannot_write(self._path, error) from None
+    def append(self, piece: bytes) -> None:
+        """Add every rank's piece, in rank order."""
+        self._write(
+            self.size + offset(self._comm, len(piece)), (lambda file: file.write(piece)) if piece else None
+        )
 
-    def in_rank_order(self, piece: bytes, write: Callable[[bytes], object]) -> None:
-        """Pass each rank's piece to `write` on rank 0, which holds only one at a time."""
-        comm, most = self._comm, 2**28
-        for source, size in enumerate(comm.allgather(len(piece))):
-            for start in range(0, size, most):
-                part = piece[start : start + most]
-                if source and comm.rank == source:
-                    comm.send(part, 0)
-                if source and comm.rank == 0:
-                    part = comm.recv(source=source)
-                self.do(lambda part=part: write(part))  # type: ignore[misc]
+    def append_on_root(self, write: Callable[[IO[bytes]], object]) -> None:
+        """Add what a function writes, which only rank 0 calls."""
+        self._write(self.size, write if self._comm.rank == 0 else None)
+
+    def _write(self, position: int, write: Callable[[IO[bytes]], object] | None) -> None:
+        with collective(self._comm), _refusing(self._path):
+            if write is not None:
+                with open(self._partial, "r+b") as file:
+                    file.seek(position)
+                    write(file)
+                    file.flush()
+                    os.fsync(file.fileno())
+                    position = file.tell()
+        self.size = self._comm.allreduce(position, MPI.MAX)
 
 
 @contextlib.contextmanager
 def atomically(comm: Comm, path: Path) -> Iterator[Writer]:
     """Write under another name, and give the file its own only once it is complete."""
-    target, writer = path.resolve(), Writer(comm, path)
-    partial = _beside(target)
-
-    def finish() -> None:
-        writer.file.flush()
-        os.fsync(writer.file.fileno())
-        os.replace(partial, target)
-
-    writer.do(lambda: setattr(writer, "file", open(partial, "wb")))  # noqa: SIM115 - closed below
+    target = path.resolve()
+    partial = comm.bcast(_beside(target))
     try:
-        yield writer
-        writer.do(finish)
+        on_root(comm, _refusing(path)(partial.touch))
+        yield Writer(comm, path, partial)
+        on_root(comm, _refusing(path)(lambda: os.replace(partial, target)))
     finally:
         if comm.rank == 0:
             with contextlib.suppress(OSError):
-                writer.file.close()
-            partial.unlink(missing_ok=True)
+                partial.unlink()

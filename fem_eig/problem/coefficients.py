@@ -16,7 +16,8 @@ from fem_eig.geometry.grid import Grid
 from fem_eig.problem.expressions import Expression
 from fem_eig.problem.sampling import cell_coefficients, discontinuous_space, is_nodal
 from fem_eig.problem.trees import LITERALS, Expr, substitute
-from fem_eig.runtime.parallel import Array, anywhere, collective, fetch
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array, anywhere, collective
 
 BY_REGION = "fem_eig: by region"
 """The name of the Functions that stand for regions, which any grid can make again."""

@@ -14,7 +14,8 @@ from fem_eig.geometry.files.facets import Facets
 from fem_eig.geometry.files.frame import Frame, find_frame
 from fem_eig.geometry.files.meeting import Meeting, groups_of, number_memberships
 from fem_eig.geometry.grid import INTERIOR, Cells
-from fem_eig.runtime.parallel import Array, Comm, anywhere, collective, fetch
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array, Comm, anywhere, collective
 
 
 @dataclass

@@ -45,10 +45,10 @@ class CadDomain(MeshedDomain):
                 with _refusing():
                     self._mesher = _Mesher(file, size)
                     survey = self._mesher.survey()
-        bounds, self.volume, has_sizes, model = comm.bcast(survey if comm.rank == 0 else None)
+        bounds, self.volume, self.has_own_sizes, model = comm.bcast(survey if comm.rank == 0 else None)
         super().__init__(comm, len(bounds), bounds, model.regions, model.boundaries)
         self.interior, self.doubts = model.interior, model.doubts
-        self.size = self.diameter if size is None and has_sizes else size
+        self.size = self.diameter if size is None and self.has_own_sizes else size
 
     def draft(self, size: float, shrink: float) -> Draft:
         with _refusing():

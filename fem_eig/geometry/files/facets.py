@@ -9,7 +9,8 @@ from fem_eig.geometry.files.contents import Block, listed, place
 from fem_eig.geometry.files.meeting import Meeting, groups_of, number_memberships
 from fem_eig.geometry.grid import INTERIOR, Cells
 from fem_eig.geometry.incidence import entities_of
-from fem_eig.runtime.parallel import Array, Comm, collective, everyones, fetch
+from fem_eig.runtime.exchange import fetch
+from fem_eig.runtime.parallel import Array, Comm, collective, everyones
 
 
 class Facets:

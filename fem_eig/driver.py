@@ -6,12 +6,12 @@ from typing import Any
 
 from fem_eig import methods
 from fem_eig.accuracy.adaptive import adaptive
-from fem_eig.accuracy.bounds import with_bounds
-from fem_eig.accuracy.hypotheses import require_hypotheses
-from fem_eig.accuracy.plates import adaptive_plate
+from fem_eig.accuracy.bounds.enclosure import with_bounds
+from fem_eig.accuracy.bounds.hypotheses import require_hypotheses
+from fem_eig.accuracy.plates.adaptive import adaptive_plate
 from fem_eig.discretisation.elements import choose_element
 from fem_eig.errors import InputError
-from fem_eig.methods.modes import require_problem
+from fem_eig.methods.steps.entry import require_problem
 from fem_eig.methods.windows import window
 from fem_eig.options import DEFAULT_TOL, checked
 from fem_eig.problem.problem import Problem

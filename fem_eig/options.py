@@ -82,3 +82,9 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
         if name not in OPTIONS:
             raise unknown("option", name, OPTIONS)
     return {name: OPTIONS[name].check(name, value) for name, value in options.items() if value is not None}
+
+
+def require_nested(coarse_degree: int | None, degree: int | None) -> None:
+    """Refuse a coarse space that the final one does not contain."""
+    if coarse_degree and degree and coarse_degree > degree:
+        raise InputError(f"coarse_degree ({coarse_degree}) must not exceed degree ({degree}).")

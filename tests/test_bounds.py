@@ -6,10 +6,10 @@ from scipy.optimize import brentq
 
 import fem_eig
 from fem_eig import InputError
-from fem_eig.accuracy.lower_bounds import FromBelow
+from fem_eig.accuracy.bounds.nonconforming import FromBelow
 from fem_eig.geometry.box import SIDES
-from fem_eig.methods.direct import direct_modes
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.constancy import Constancy
 from fem_eig.problem.operator import Operator
 

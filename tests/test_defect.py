@@ -6,8 +6,9 @@ from schemes import AWKWARD, assert_orthonormal, table_rows
 
 import fem_eig
 from fem_eig import Problem
-from fem_eig.geometry.neighbourhoods import likely_singular_points
 from fem_eig.methods import defect, two_grid
+from fem_eig.methods.defect import _singular_points
+from fem_eig.methods.steps.coarse import first_operator
 
 # Tables 1 to 3 of Lin, Cao and Liu, by potential, angular momentum and radius; for 4, 8, 16 and 32 cells.
 TABLES = {
@@ -81,7 +82,7 @@ def test_each_region_gains_the_order_of_the_corner():
 @pytest.mark.parametrize("name", AWKWARD)
 def test_agrees_with_direct_on_the_composite_mesh(name):
     from fem_eig.discretisation.space import Space
-    from fem_eig.methods.direct import direct_modes
+    from fem_eig.methods.steps.reference import direct_modes
     from fem_eig.problem.operator import Operator
 
     make, count = AWKWARD[name]
@@ -120,8 +121,12 @@ def test_hydrogen_in_three_dimensions_gains_at_the_nucleus():
 def test_default_points():
     hole = [[1, 1], [2, 1], [2, 2], [1, 2]]
     frame = fem_eig.polygon([[0, 0], [3, 0], [3, 3], [0, 3]], [hole])
-    np.testing.assert_allclose(likely_singular_points(frame.grid(50, 1e-3)), sorted(hole), atol=1e-12)
-    np.testing.assert_array_equal(likely_singular_points(fem_eig.ball().grid(50, 1e-3)), [[0, 0]])
+    np.testing.assert_allclose(
+        _singular_points(first_operator(fem_eig.Problem(frame), 8)), sorted(hole), atol=1e-12
+    )
+    np.testing.assert_array_equal(
+        _singular_points(first_operator(fem_eig.Problem(fem_eig.ball()), 2)), [[0, 0]]
+    )
 
 
 def test_with_no_singular_point_it_warns_and_refines_nothing():

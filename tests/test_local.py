@@ -12,7 +12,7 @@ import fem_eig
 from fem_eig import Problem, box, methods, solve
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import partition
-from fem_eig.methods.modes import first_operator
+from fem_eig.methods.steps.coarse import first_operator
 
 
 def assert_as_good_as_direct(problem, exact, **options):

@@ -10,7 +10,7 @@ from fem_eig.algebra import blocks
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.morley import Morley
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.direct import direct_modes
+from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.operator import Operator
 
 CR = "crouzeix-raviart"

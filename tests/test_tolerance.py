@@ -22,8 +22,8 @@ from scipy import special
 
 from fem_eig import AccuracyWarning, InputError, InputWarning, Problem, ball, box, polygon, radial, solve
 from fem_eig.accuracy import loop
-from fem_eig.accuracy.singularities import find_singularities
 from fem_eig.problem.operator import Operator
+from fem_eig.problem.singularities import find_singularities
 
 CHECKERBOARD = [14.4285177722, 30.4681779484, 37.8302318752]
 

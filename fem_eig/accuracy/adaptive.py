@@ -5,13 +5,15 @@ from typing import Any
 
 from fem_eig.accuracy.beginning import first_space, fitted_operator
 from fem_eig.accuracy.budget import Budget
+from fem_eig.accuracy.ending import CUT_SHORT, UNSEEN_FEATURES, cause_of, shortfall
 from fem_eig.accuracy.indicators import INDICATORS
-from fem_eig.accuracy.loop import Loop, Stop
+from fem_eig.accuracy.loop import Loop
 from fem_eig.accuracy.stepping import Stepper
-from fem_eig.errors import InputError, SolverError
-from fem_eig.methods.modes import algorithm, guards_for
-from fem_eig.methods.windows import Wanted, window_spectrum
-from fem_eig.options import DEFAULT_COUNT, DEFAULT_TOL
+from fem_eig.methods.steps.coarse import guards_for
+from fem_eig.methods.steps.entry import algorithm
+from fem_eig.methods.steps.wanted import Wanted
+from fem_eig.methods.windows import window_spectrum
+from fem_eig.options import DEFAULT_COUNT, DEFAULT_TOL, require_nested
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.progress import phase
@@ -39,8 +41,7 @@ def adaptive(
     wanted = Wanted(count, near, interval)
     if degree is None and indicator in INDICATORS:
         degree = 2
-    if degree is not None and (coarse_degree or 1) > degree:
-        raise InputError(f"coarse_degree ({coarse_degree}) must not exceed degree ({degree}).")
+    require_nested(coarse_degree, degree)
     require_memory(problem.domain.comm, 2000.0 * count**2, f"Finding {count} modes", "Lower the count.")
     budget = Budget(problem, max_dofs, count + guards_for(count))
     with phase("mesh"):
@@ -48,23 +49,16 @@ def adaptive(
         space = first_space(operator, wanted, degree, coarse_degree or 2, budget, start)
     stepper = Stepper(wanted, tol, method, coarse_degree, subdomains, start)
     loop = Loop(stepper, budget, degree, indicator)
-    reason = (
-        None if fitter.saw_everything else "a coefficient has features too narrow for the budget to resolve"
-    )
+    cause = None if fitter.saw_everything else UNSEEN_FEATURES
     try:
         loop.run(space)
-    except Stop as stop:
-        reason = str(stop)
-    except (KeyboardInterrupt, MemoryError, SolverError) as error:
+    except CUT_SHORT as error:
         if loop.best is None:
             raise
-        reasons = {KeyboardInterrupt: "interrupted", MemoryError: "the available memory ended first"}
-        reason = reasons.get(type(error), f"a solver broke down ({str(error).rstrip('.')})")
+        cause = cause_of(error)
     best = loop.best
     assert best is not None
-    if reason:
-        worst = (best.errors / best.allowed)[best.chosen].max(initial=0) * tol
-        reason += f"; the estimated relative error is {worst:.1e}, for tol = {tol:g}"
+    reason = shortfall(cause, (best.errors / best.allowed)[best.chosen].max(initial=0), tol)
     name = method if wanted.is_lowest else "direct"
     return window_spectrum(
         best.modes,

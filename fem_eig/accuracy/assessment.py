@@ -9,8 +9,8 @@ from dolfinx import fem
 from fem_eig.accuracy.estimate import Estimate
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.discretisation.assembly import energies_of
-from fem_eig.methods.modes import Modes
-from fem_eig.methods.windows import Wanted
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.wanted import Wanted
 from fem_eig.runtime.parallel import Array, total
 from fem_eig.runtime.progress import phase
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from fem_eig.accuracy.budget import Budget, lagrange_dofs
 from fem_eig.accuracy.first_mesh import Fitter
-from fem_eig.accuracy.singularities import SMOOTH, find_singularities
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.errors import InputError
 from fem_eig.geometry.refinement import bisect, rebalance, refine_uniformly
-from fem_eig.methods.modes import guards_for
-from fem_eig.methods.start import inherited_operator
-from fem_eig.methods.windows import Wanted
+from fem_eig.methods.steps.coarse import guards_for
+from fem_eig.methods.steps.start import inherited_operator
+from fem_eig.methods.steps.wanted import Wanted
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
+from fem_eig.problem.singularities import SMOOTH, find_singularities
 from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.parallel import anywhere, total
 from fem_eig.spectrum import Spectrum

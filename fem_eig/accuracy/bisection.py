@@ -8,8 +8,10 @@ from fem_eig.accuracy.indicators import INDICATORS, bulk
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Region, cells_in, partition
 from fem_eig.geometry.refinement import bisect, rebalance
-from fem_eig.methods.local import correct_once, correct_repeatedly
-from fem_eig.methods.modes import coarse_modes, first_operator, spectrum_of
+from fem_eig.methods.local import correct_repeatedly
+from fem_eig.methods.single_pass import correct_once
+from fem_eig.methods.steps.coarse import coarse_modes, first_operator
+from fem_eig.methods.steps.entry import spectrum_of
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.progress import running
 from fem_eig.spectrum import Spectrum

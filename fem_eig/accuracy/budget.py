@@ -2,6 +2,7 @@
 
 import math
 
+from fem_eig.accuracy.ending import OUT_OF_DOFS, OUT_OF_MEMORY
 from fem_eig.discretisation.space import bytes_needed, estimated_size
 from fem_eig.geometry.grid import Grid
 from fem_eig.problem.problem import Problem
@@ -35,8 +36,8 @@ class Budget:
 
     def reason(self, grid: Grid, degree: int) -> str:
         if self.max_dofs is not None and self.dofs(grid, degree) == self.max_dofs:
-            return f"the budget of max_dofs = {self.max_dofs} ended first"
-        return "the available memory ended first"
+            return OUT_OF_DOFS.format(self.max_dofs)
+        return OUT_OF_MEMORY
 
 
 def lagrange_dofs(grid: Grid, degree: int) -> int:

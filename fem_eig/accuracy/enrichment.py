@@ -1,18 +1,20 @@
 """Measuring the modes' errors by one correction in a space of higher degree."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
 from fem_eig.accuracy.estimate import Estimate, estimate
 from fem_eig.algebra import blocks
+from fem_eig.algebra.conjugate_gradients import conjugate_gradients
 from fem_eig.algebra.ritz import residuals
 from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import prolongation
-from fem_eig.methods.correction import local_kind
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.sweeping import local_kind
 from fem_eig.runtime.parallel import Array, total
 from fem_eig.runtime.progress import phase, report
 
@@ -35,7 +37,7 @@ def measured(modes: Modes, shift: float, extrapolated: Estimate | None) -> Estim
     R = residuals(richer.pencil, modes.values, X)
     K, kind = richer.pencil.shifted(shift), local_kind(richer, passes=30)
     solver = Solver(K, kind, "estimate")
-    E = _conjugate_gradients(K, solver, R) if kind == "relax" else solver(R)
+    E = _iterated(K, solver, R) if kind == "relax" else solver(R)
     energies = np.abs(blocks.dots(comm, E, R)) + np.finfo(float).tiny
     # The correction equation has the shift where the eigenvalue belongs, which makes it too stiff.
     softening = (modes.values - shift) * blocks.dots(comm, E, blocks.product(richer.pencil.B, E)) / energies
@@ -54,21 +56,11 @@ def measured(modes: Modes, shift: float, extrapolated: Estimate | None) -> Estim
     )
 
 
-def _conjugate_gradients(K: Mat, precondition: Solver, R: Array) -> Array:
+def _iterated(K: Mat, precondition: Solver, R: Array) -> Array:
     """Solve for each column until its energy has stopped growing. Corrections oscillate, so that is soon."""
-    comm, tiny = K.comm.tompi4py(), np.finfo(float).tiny
-    E, R = np.zeros_like(R), R.copy(order="F")
-    directions = precondition(R)
-    sizes, gains = blocks.dots(comm, R, directions), []
-    for _ in range(_MOST_STEPS):
-        images = blocks.product(K, directions)
-        steps = sizes / (blocks.dots(comm, directions, images) + tiny)
-        E += steps * directions
-        gains.append(steps * sizes)
+    E, gains = blocks.empty(*R.shape), []
+    for gain, _ in itertools.islice(conjugate_gradients(K, precondition, R, E), _MOST_STEPS):
+        gains.append(gain)
         if len(gains) > 3 and np.all(len(gains) * np.sum(gains[-2:], axis=0) <= 0.2 * np.sum(gains, axis=0)):
             break
-        R -= steps * images
-        smoothed = precondition(R)
-        previous, sizes = sizes, blocks.dots(comm, R, smoothed)
-        directions = smoothed + sizes / (previous + tiny) * directions
     return E

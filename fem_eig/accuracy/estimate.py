@@ -16,17 +16,17 @@ from ufl.classes import Zero
 
 from fem_eig.accuracy.barriers import layer_factors
 from fem_eig.accuracy.interfaces import crossed_cells
-from fem_eig.accuracy.singularities import SMOOTH, Singularities, find_singularities
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.irregularities import has_hidden_jumps, level_sets, poles
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler
+from fem_eig.problem.singularities import SMOOTH, Singularities, find_singularities
 from fem_eig.problem.terms import Terms
 from fem_eig.runtime.exchange import sum_rows_at
-from fem_eig.runtime.parallel import Array, anywhere, total
+from fem_eig.runtime.parallel import Array, total
 from fem_eig.runtime.progress import phase
 
 SAFETY = 10.0
@@ -182,10 +182,7 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     singular[unfitted] += _jump_errors(modes, terms, nodal, unfitted, energies.sum(axis=0)[unfitted])
     singularities.in_cells[unfitted] = np.minimum(singularities.in_cells[unfitted], 0.5)
 
-    for mode, value in enumerate(modes.values):
-        factors = layer_factors(space.operator, value, p)
-        if not anywhere(grid.comm, factors):
-            break  # Higher modes enter a wall further.
+    for mode, factors in enumerate(layer_factors(space.operator, modes.values.tolist(), p)):
         hidden = 2 * factors * energies[..., mode].sum(axis=0)
         singular[:, mode] += hidden
         walls = hidden > 1e-3 * smooth.max(axis=1)
@@ -203,7 +200,7 @@ def rough_cells(operator: Operator, value: float, degree: int) -> Array:
     """Flags the cells that touch a singularity or a wall, or that an interface crosses. Collective."""
     assert operator.sampled_terms is not None
     crossed = crossed_cells(operator.grid, level_sets(operator.sampled_terms.in_cells()))
-    walls = layer_factors(operator, value, degree) > 0
+    walls = next(layer_factors(operator, [value], degree), 0) > 0
     return crossed | walls | (find_singularities(operator).in_cells < SMOOTH)
 
 

@@ -9,7 +9,6 @@ from ufl import classes
 from fem_eig.accuracy.barriers import require_bounded_below
 from fem_eig.accuracy.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
 from fem_eig.accuracy.peaks import hiding_cells
-from fem_eig.accuracy.singularities import pole_strengths
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
 from fem_eig.geometry.reshaping import insert_vertex, shared_maxima
@@ -17,6 +16,7 @@ from fem_eig.problem.enclosures import isolated_zeros
 from fem_eig.problem.irregularities import level_sets, poles, profiles
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import evaluate
+from fem_eig.problem.singularities import pole_strengths
 from fem_eig.problem.trees import LITERALS, Expr, is_explicit, nodes, substitute
 from fem_eig.runtime.parallel import Array, anywhere
 from fem_eig.runtime.progress import report

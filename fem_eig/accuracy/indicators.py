@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.sampling import Sampler
 from fem_eig.runtime.exchange import sum_at
 from fem_eig.runtime.parallel import Array, largest, total

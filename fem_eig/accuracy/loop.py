@@ -6,18 +6,19 @@ import numpy as np
 
 from fem_eig.accuracy.assessment import Assessment, Solved, assess
 from fem_eig.accuracy.budget import Budget, lagrange_dofs
+from fem_eig.accuracy.ending import Stop
 from fem_eig.accuracy.enrichment import measured, richer_degree
 from fem_eig.accuracy.estimate import estimate
 from fem_eig.accuracy.first_mesh import too_coarse_for_waves
 from fem_eig.accuracy.indicators import INDICATORS, bulk
 from fem_eig.accuracy.planning import Planner, refined, room_to_halve
-from fem_eig.accuracy.singularities import SMOOTH
 from fem_eig.accuracy.stepping import Stepper
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
 from fem_eig.geometry.refinement import bisect, rebalance
-from fem_eig.methods.correction import good_shift
+from fem_eig.methods.steps.sweeping import good_shift
 from fem_eig.options import MAX_DEGREE
+from fem_eig.problem.singularities import SMOOTH
 from fem_eig.runtime.parallel import Array, anywhere, total
 from fem_eig.runtime.progress import phase, record, report
 
@@ -28,10 +29,6 @@ _HEDGE = 2.5
 _MOST_STEPS = 60
 _PATIENCE = 8
 """Steps without progress before giving up."""
-
-
-class Stop(Exception):
-    """Why the run ends short of its tolerance."""
 
 
 class Loop:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_eig.accuracy.estimate import Estimate, rough_cells
-from fem_eig.accuracy.singularities import SMOOTH
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
 from fem_eig.problem.operator import Operator
+from fem_eig.problem.singularities import SMOOTH
 from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.parallel import Array, anywhere, largest, total
 from fem_eig.runtime.progress import phase

@@ -5,19 +5,22 @@ from typing import Any
 import numpy as np
 
 from fem_eig.accuracy.assessment import Assessment, Solved, scales
-from fem_eig.accuracy.singularities import SMOOTH
-from fem_eig.algebra.eigensolvers import finite_eigenvalues, within_reach
+from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
+from fem_eig.algebra.lanczos import within_reach
 from fem_eig.algebra.ritz import polished, rounding_errors
-from fem_eig.algebra.solvers import pencil_factor_cost
+from fem_eig.algebra.slepc import finite_eigenvalues
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, partition
 from fem_eig.discretisation.transfer import interpolate
 from fem_eig.errors import SolverError
-from fem_eig.methods.completeness import clear_of_the_rest, count_is_confirmed
-from fem_eig.methods.correction import Sweeper, can_factorise, good_shift
-from fem_eig.methods.direct import direct_modes
-from fem_eig.methods.modes import Modes, coarse_modes, guards_for, shift_guess
-from fem_eig.methods.windows import Wanted, window_modes
+from fem_eig.methods.steps.coarse import coarse_modes, guards_for, shift_guess
+from fem_eig.methods.steps.completeness import clear_of_the_rest, count_is_confirmed
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import direct_modes
+from fem_eig.methods.steps.sweeping import Sweeper, good_shift
+from fem_eig.methods.steps.wanted import Wanted
+from fem_eig.methods.windows import window_modes
+from fem_eig.problem.singularities import SMOOTH
 from fem_eig.runtime.parallel import Array
 from fem_eig.spectrum import Spectrum
 

@@ -7,8 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.discretisation import kernels
-from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.parallel import Array, Comm, total
 

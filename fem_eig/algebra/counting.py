@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_eig.algebra.solvers import Solver, factorised
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase

@@ -1,30 +1,43 @@
-"""A V-cycle on the levels that GAMG builds, for a whole block of vectors at once.
+"""A multigrid V-cycle for a whole block of vectors at once.
 
 PETSc's own cycle takes one vector at a time, and crashes on a distributed block.
 """
+
+import functools
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.discretisation import kernels
+from fem_eig.discretisation.matrices import Mat
 from fem_eig.runtime.parallel import Array
 
 
 class Cycle:
     """One symmetric Gauss-Seidel step on the way down, and one on the way up."""
 
-    def __init__(self, pc: PETSc.PC) -> None:
-        """`pc` is a multigrid PC that has been set up."""
-        finest_first = range(pc.getMGLevels() - 1, 0, -1)
-        self.prolongations = [pc.getMGInterpolation(level) for level in finest_first]
-        self._restrictions = [P.transpose(PETSc.Mat()) for P in self.prolongations]
-        self.matrices = [pc.getMGSmoother(level).getOperators()[0] for level in finest_first]
-        self._coarsest = pc.getMGCoarseSolve()
+    def __init__(
+        self, matrices: list[Mat], prolongations: list[Mat], coarsest: Callable[[Array, Array], object]
+    ) -> None:
+        """Each level but the coarsest, finest first, has a matrix and a prolongation into it."""
+        self.matrices, self.prolongations, self._coarsest = matrices, prolongations, coarsest
+        self._restrictions = [P.transpose(PETSc.Mat()) for P in prolongations]
+
+    @classmethod
+    def of(cls, pc: PETSc.PC) -> "Cycle":
+        """On the levels of a multigrid PC that has been set up."""
+        levels, ksp = range(pc.getMGLevels() - 1, 0, -1), pc.getMGCoarseSolve()
+        return cls(
+            [pc.getMGSmoother(level).getOperators()[0] for level in levels],
+            [pc.getMGInterpolation(level) for level in levels],
+            functools.partial(blocks.by_columns, ksp.solve, ksp.getOperators()[0]),
+        )
 
     def __call__(self, R: Array, E: Array, depth: int = 0) -> Array:
         """Fill E with the approximate solutions on a level, and return it."""
         if depth == len(self.matrices):
-            blocks.by_columns(self._coarsest.solve, self._coarsest.getOperators()[0], R, E)
+            self._coarsest(R, E)
             return E
         K = self.matrices[depth]
         kernels.relax(K, R, E)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import lowest_pairs, orthonormal_basis
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.runtime.parallel import Array
 
 _BLOCKS = 6

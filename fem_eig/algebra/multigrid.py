@@ -1,9 +1,12 @@
 """Geometric multigrid on nested spaces, as a preconditioner for conjugate gradients."""
 
-from petsc4py import PETSc
+import functools
+import itertools
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.solvers import PREFIX, Solver, configure
+from fem_eig.algebra.conjugate_gradients import conjugate_gradients
+from fem_eig.algebra.cycle import Cycle
+from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.runtime.parallel import Array
 
@@ -19,49 +22,33 @@ class Multigrid:
     def __init__(self, K: Mat, name: str, coarser: "tuple[Multigrid, Mat] | None" = None) -> None:
         """`coarser` is the solver one level down, and the prolongation from its unknowns to K's."""
         self._K, self._name = K, name
-        self._levels: list[tuple[Mat, Mat | None]] = [(K, None)]
+        self._matrices: list[Mat] = [K]
+        self._prolongations: list[Mat] = []
         if coarser is not None and coarser[1].getSize()[1]:
-            self._levels = [*coarser[0]._levels, (K, coarser[1])]
-        self._ksp: PETSc.KSP | None = None
+            self._matrices += coarser[0]._matrices
+            self._prolongations += [coarser[1], *coarser[0]._prolongations]
         self._factors: Solver | None = None
+
+    @functools.cached_property
+    def _cycle(self) -> Cycle:
+        return Cycle(
+            self._matrices[:-1], self._prolongations, Solver(self._matrices[-1], "factor", self._name)
+        )
+
+    def _precondition(self, R: Array) -> Array:
+        return self._cycle(R, blocks.empty(*R.shape))
 
     def __call__(self, R: Array) -> Array:
         """The solutions for a block of right-hand sides."""
-        if self._factors is None and len(self._levels) > 1:
-            self._ksp = ksp = self._ksp or self._cycles()
-            reasons = []
-
-            def solve(r: PETSc.Vec, e: PETSc.Vec) -> None:
-                ksp.solve(r, e)
-                reasons.append(ksp.getConvergedReason())
-
+        if self._factors is None and self._prolongations:
             E = blocks.empty(*R.shape)
-            blocks.by_columns(solve, self._K, R, E)
-            if min(reasons) > 0:
-                return E
+            for gain, left in itertools.islice(
+                conjugate_gradients(self._K, self._precondition, R, E), _MOST_CYCLES
+            ):
+                if (gain < 0).any():  # The matrix is not definite.
+                    break
+                if (left <= _REDUCTION**2).all():
+                    return E
         # Point smoothing fails under strong anisotropy, and a poor correction would pass for convergence.
         self._factors = self._factors or Solver(self._K, "factor", self._name)
         return self._factors(R)
-
-    def _cycles(self) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self._K.comm)
-        ksp.setOptionsPrefix(f"{PREFIX}{self._name}_")
-        ksp.setOperators(self._K)
-        ksp.setType("cg")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=_REDUCTION, atol=0, max_it=_MOST_CYCLES)
-        pc = ksp.getPC()
-        pc.setType("mg")
-        pc.setMGLevels(len(self._levels))
-        for level, (K, P) in enumerate(self._levels):
-            smoother = pc.getMGSmoother(level)
-            smoother.setOperators(K)
-            if P is None:
-                configure(smoother, "factor")
-            else:
-                pc.setMGInterpolation(level, P)
-                smoother.setType("richardson")
-                smoother.setTolerances(max_it=1)
-                smoother.getPC().setType("sor")
-        ksp.setFromOptions()
-        return ksp

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from fem_eig.algebra import blocks
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.parallel import Array, total
 

@@ -4,15 +4,15 @@ import functools
 from typing import Literal
 
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.costs import factor_cost
 from fem_eig.algebra.cycle import Cycle
 from fem_eig.discretisation import kernels
-from fem_eig.discretisation.assembly import Pencil
-from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, submatrix
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
@@ -24,18 +24,6 @@ PREFIX = "fem_eig_"
 
 _MUMPS_OUT_OF_MEMORY = (-13, -19)
 _MUMPS_TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
-
-
-def factor_cost(size: float, entries: float, tdim: int) -> tuple[float, float]:
-    """About the seconds and bytes that factorising takes, fitted to MUMPS on one core."""
-    if tdim < 3:
-        return 5e-6 * size + 1e-7 * entries, 1500 * size + 40 * entries
-    return 1e-9 * size**2 + 1e-7 * entries, 170 * size ** (4 / 3) + 40 * entries
-
-
-def pencil_factor_cost(pencil: Pencil) -> tuple[float, float]:
-    """`factor_cost` of a pencil's matrices."""
-    return factor_cost(pencil.size, pencil.A.getInfo()["nz_used"], pencil.tdim)
 
 
 def unit_of(matrix: Mat) -> float:
@@ -61,7 +49,7 @@ class _GaussSeidel:
         kernels.relax(pc.getOperators()[1], R.getDenseArray(readonly=True), E.getDenseArray())
 
 
-def configure(ksp: PETSc.KSP, kind: Kind) -> None:
+def _configure(ksp: PETSc.KSP, kind: Kind) -> None:
     """Set a KSP's defaults; the options database may still override them."""
     ksp.setType("cg" if kind == "multigrid" else "preonly")
     ksp.setTolerances(rtol=1e-11, atol=0, max_it=2000)
@@ -120,7 +108,7 @@ class Solver:
         self.ksp.setOperators(matrix)
         self.ksp.setOptionsPrefix(f"{PREFIX}{name}_")
         with collective(self._comm):
-            configure(self.ksp, kind)
+            _configure(self.ksp, kind)
             _read_options(self.ksp)
             if self._size:
                 self._set_up()
@@ -158,7 +146,7 @@ class Solver:
     @functools.cached_property
     def levels(self) -> Cycle | None:
         """The levels of the PC, if that is GAMG."""
-        return Cycle(self.ksp.getPC()) if self._size and self.ksp.getPC().getType() == "gamg" else None
+        return Cycle.of(self.ksp.getPC()) if self._size and self.ksp.getPC().getType() == "gamg" else None
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
         """The solutions for a block of right-hand sides."""
@@ -193,61 +181,3 @@ def exact_kind(matrix: Mat, tdim: int) -> Kind:
     """The cheaper way to solve with a definite matrix to rounding."""
     seconds, _ = factor_cost(matrix.getSize()[0], matrix.getInfo()["nz_used"], tdim)
     return factor_kind(tdim) if tdim < 3 or seconds < 5 else "multigrid"
-
-
-class RegionSolver:
-    """Solves on the unknowns inside a region, with zero on and outside its boundary."""
-
-    def __init__(self, K: Mat, inside: Array, kind: Kind, name: str) -> None:
-        self.rows = np.flatnonzero(inside)
-        self._is_everything = not anywhere(K.comm.tompi4py(), ~inside)
-        part = K if self._is_everything else submatrix(K, inside, inside)
-        self.solver = Solver(part, kind, name)
-
-    def __call__(self, R: Array, out: Array | None = None) -> Array:
-        """The corrections for a block of residuals."""
-        if self._is_everything:
-            return self.solver(R, out)
-        E = blocks.empty(*R.shape) if out is None else out
-        E[:] = 0
-        for column, solution in zip(E.T, self.solver(blocks.take_rows(R, self.rows)).T):
-            column[self.rows] = solution
-        return E
-
-
-def stacking(K: Mat, unknowns: list[Array]) -> Mat:
-    """The matrix that copies each of a rank's sets of global unknowns to that rank, one after another."""
-    columns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
-    count = len(columns)
-    selection = sp.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, K.getSize()[0]))
-    return from_rows(K.comm.tompi4py(), selection, K.getLocalSize()[0])
-
-
-def stacked_blocks(matrix: Mat, rows: list[Array], columns: list[Array]) -> Mat:
-    """The submatrices for a rank's sets of rows and columns, along the diagonal of a serial matrix."""
-    none = np.zeros(0)
-    sets = [
-        [PETSc.IS().createGeneral(each.astype(PETSc.IntType), MPI.COMM_SELF) for each in side or [none]]
-        for side in (rows, columns)
-    ]
-    parts = matrix.createSubMatrices(*sets)
-    if len(parts) == 1:
-        return parts[0]
-    stacked = sp.csr_array(sp.block_diag([own_rows(part) for part in parts], format="csr"))
-    return from_rows(MPI.COMM_SELF, stacked, stacked.shape[1])
-
-
-class OverlappingSolver:
-    """Solves on each of some overlapping sets of unknowns, all at once and each on one rank."""
-
-    def __init__(self, K: Mat, unknowns: list[Array], kind: Kind, name: str) -> None:
-        self.unknowns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
-        """The global unknown of each row of this rank's stacked local solutions."""
-        self.restriction = stacking(K, unknowns)
-        stacked = stacked_blocks(K, unknowns, unknowns)
-        with collective(K.comm.tompi4py()):
-            self.solver = Solver(stacked, kind, name)
-
-    def __call__(self, R: Array) -> Array:
-        """The local solutions, stacked."""
-        return self.solver(blocks.product(self.restriction, R))

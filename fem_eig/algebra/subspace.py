@@ -3,10 +3,10 @@
 import numpy as np
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.eigensolvers import finite_eigenvalues
 from fem_eig.algebra.ritz import lowest_pairs
+from fem_eig.algebra.slepc import finite_eigenvalues
 from fem_eig.algebra.solvers import Solver
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import report
 

@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.polynomial import legendre
 
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.pencil import Pencil, summed_pencil
 from fem_eig.discretisation.quadrature import highest_degree
 from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.summation import summed, summed_block
+from fem_eig.discretisation.summation import summed_block
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
@@ -182,16 +182,13 @@ class BendingSpace(Space):
     @phase("assembly")
     def pencil(self) -> Pencil:
         self.operator.survey  # noqa: B018 - refuses bad coefficients
-        A, B = map(np.concatenate, zip(*map(self._cell_products, self.cell_chunks)))
-        if anywhere(self.comm, ~np.isfinite(A + B).all()):
+        parts = ((cells, self._cell_products(cells)) for cells in self.cell_chunks)
+        pencil = summed_pencil(self.comm, self.numbering[self.cell_dofs], self.local_size, parts, tdim=2)
+        if anywhere(self.comm, ~np.isfinite(pencil.diagonals)):
             raise InputError(
                 "A coefficient is not finite somewhere in the plate. Look for a root, logarithm or division."
             )
-        unknowns, shape = self.numbering[self.cell_dofs], (self.local_size, self.local_size)
-        stiffness = summed(self.comm, A, unknowns, unknowns, shape)
-        mass = stiffness.duplicate()
-        mass.setValuesCOO(B.ravel())
-        return Pencil(stiffness, mass, tdim=2)
+        return pencil
 
     @phase("assembly")
     def stiffness_product(self, X: Array) -> Array:

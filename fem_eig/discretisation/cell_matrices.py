@@ -7,7 +7,7 @@ the speed of BLAS at any degree and needs no compiler. Other terms go to FFCx.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,7 +66,9 @@ def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
     return terms, ufl.Form(rest)
 
 
-def cell_matrices(forms: list[list[_Term]], grid: Grid, element: Any) -> Iterator[tuple[slice, list[Array]]]:
+def cell_matrices(
+    forms: Sequence[list[_Term]], grid: Grid, element: Any
+) -> Iterator[tuple[slice, list[Array]]]:
     """Runs of cells, each with every form's matrices as (cell, test function x trial function)."""
     rules = {
         term: _rule(element, grid.tdim, term.has_slopes, term.coefficient_degree)

@@ -11,16 +11,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 from ufl import classes
 
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.discretisation.pencil import Pencil, summed_pencil
 from fem_eig.errors import InputError
 from fem_eig.geometry.grid import chunks
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import can_evaluate, evaluate
 from fem_eig.problem.trees import Expr, contains
-from fem_eig.runtime.parallel import Array, Comm, anywhere, collective
+from fem_eig.runtime.parallel import Array, Comm, anywhere
 
 type Rule = tuple[Array, Array]
 """Points in [0, 1] and their weights."""
@@ -128,6 +127,7 @@ class MultilinearSpace:
             places[kept] = np.arange(len(kept))
             self._kept.append(kept)
             self._places.append(places)
+        self._counts = [len(axis) - 1 for axis in axes]
         self._shape = [len(kept) for kept in self._kept]
         self.size = math.prod(self._shape)
         self.dofs = math.prod(map(len, axes))
@@ -149,16 +149,15 @@ class MultilinearSpace:
         places = np.unravel_index(_share(comm, self.size), self._shape)
         return np.column_stack([axis[kept[i]] for axis, kept, i in zip(self.axes, self._kept, places)])
 
-    def own_cells(self, comm: Comm) -> Iterator[tuple[Array, Boxes]]:
-        """This rank's cells in batches: their indices along each axis, and their boxes."""
-        counts = [len(axis) - 1 for axis in self.axes]
-        own = _share(comm, math.prod(counts))
-        for rows in chunks(len(own), 4 ** len(counts)) if len(own) else []:
-            cells = np.column_stack(np.unravel_index(own[rows], counts))
+    def own_cells(self, comm: Comm) -> Iterator[tuple[slice, Boxes]]:
+        """This rank's cells in runs, each with its boxes."""
+        own = _share(comm, math.prod(self._counts))
+        for rows in chunks(len(own), 4 ** len(self.axes)) if len(own) else []:
+            cells = np.column_stack(np.unravel_index(own[rows], self._counts))
             lows, highs = (
                 np.column_stack([a[i + end] for a, i in zip(self.axes, cells.T)]) for end in (0, 1)
             )
-            yield cells, Boxes(lows, highs - lows)
+            yield rows, Boxes(lows, highs - lows)
 
     def pencil(self, comm: Comm) -> Pencil:
         """The two matrices, spread over a group of ranks."""
@@ -168,32 +167,29 @@ class MultilinearSpace:
         self, comm: Comm, integrals: list[Integral], values: Callable[[Integral, Boxes], Array]
     ) -> Pencil:
         """The matrices of some integrals, whose coefficients at the Gauss points come from `values`."""
-        dim, rows = len(self.axes), len(_share(comm, self.size))
-        nonzeros = min(3**dim, rows), min(3**dim, self.size - rows)
-        A, B = (PETSc.Mat().createAIJ([(rows, self.size)] * 2, nnz=nonzeros, comm=comm) for _ in range(2))
-        corners = np.array(list(np.ndindex(*[2] * dim)))
-        with collective(comm):
-            for cells, boxes in self.own_cells(comm):
-                elements = np.zeros((2, len(cells), len(corners) ** 2))
-                for integral in integrals:
-                    on = np.ones(len(cells), bool)
-                    if integral.side is not None:
-                        axis, end = integral.side
-                        on = cells[:, axis] == end * (len(self.axes[axis]) - 2)
-                    part = Boxes(boxes.lows[on], boxes.sizes[on], integral.side)
-                    elements[int(integral.is_mass), on] += part.matrices(
-                        values(integral, part), integral.derivatives
-                    )
-                if not np.isfinite(elements).all():
-                    raise InputError(
-                        "A coefficient is not finite inside a cell. Look for a root, logarithm or division."
-                    )
-                unknowns = self._unknowns(cells[:, None] + corners).astype(PETSc.IntType)
-                for matrix, entries in zip((A, B), elements):
-                    matrix.setValuesRCV(unknowns, unknowns, entries, PETSc.InsertMode.ADD)
-        A.assemble()
-        B.assemble()
-        return Pencil(A, B, dim)
+        corners = np.array(list(np.ndindex(*[2] * len(self.axes))))
+        own = np.column_stack(np.unravel_index(_share(comm, math.prod(self._counts)), self._counts))
+
+        def matrices(cells: Array, boxes: Boxes) -> list[Array]:
+            elements = np.zeros((2, len(cells), len(corners) ** 2))
+            for integral in integrals:
+                on = np.ones(len(cells), bool)
+                if integral.side is not None:
+                    axis, end = integral.side
+                    on = cells[:, axis] == end * (self._counts[axis] - 1)
+                part = Boxes(boxes.lows[on], boxes.sizes[on], integral.side)
+                elements[int(integral.is_mass), on] += part.matrices(
+                    values(integral, part), integral.derivatives
+                )
+            if not np.isfinite(elements).all():
+                raise InputError(
+                    "A coefficient is not finite inside a cell. Look for a root, logarithm or division."
+                )
+            return list(elements)
+
+        parts = ((rows, matrices(own[rows], boxes)) for rows, boxes in self.own_cells(comm))
+        unknowns = self._unknowns(own[:, None] + corners)
+        return summed_pencil(comm, unknowns, len(_share(comm, self.size)), parts, len(self.axes))
 
 
 def _share(comm: Comm, count: int) -> Array:

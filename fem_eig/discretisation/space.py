@@ -9,7 +9,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.classes import Zero
 
-from fem_eig.discretisation.assembly import Pencil, assemble
+from fem_eig.discretisation.assembly import assemble
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import ALL, Grid
 from fem_eig.problem.operator import Operator

@@ -8,8 +8,9 @@ from fem_eig.methods.defect import defect  # noqa: E402
 from fem_eig.methods.direct import direct  # noqa: E402
 from fem_eig.methods.extrapolation import extrapolation  # noqa: E402
 from fem_eig.methods.jacobi_davidson import jacobi_davidson  # noqa: E402
-from fem_eig.methods.local import algorithm_a, algorithm_b, algorithm_c, local  # noqa: E402
+from fem_eig.methods.local import local  # noqa: E402
 from fem_eig.methods.multilevel import multilevel  # noqa: E402
+from fem_eig.methods.single_pass import algorithm_a, algorithm_b, algorithm_c  # noqa: E402
 from fem_eig.methods.two_grid import two_grid  # noqa: E402
 
 __all__ = [

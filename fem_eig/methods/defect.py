@@ -8,26 +8,43 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.solvers import RegionSolver, exact_kind
+from fem_eig.algebra.regions import RegionSolver
+from fem_eig.algebra.solvers import exact_kind
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.discretisation.subdomains import inside
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import InputWarning, integer, real
-from fem_eig.geometry.neighbourhoods import checked_points, likely_singular_points, reach, refined_around
-from fem_eig.methods.correction import Outcome
-from fem_eig.methods.local import coarse_start
-from fem_eig.methods.modes import Modes, algorithm, spectrum_of
-from fem_eig.methods.repetition import accelerated, allowance, corrected, prolonged, repeated, run_scheme
+from fem_eig.geometry.neighbourhoods import cells_at, checked_points, reach, refined_around
+from fem_eig.methods.steps.coarse import coarse_start
+from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.nested import prolonged, run_scheme
+from fem_eig.methods.steps.repetition import Outcome, accelerated, corrected, repeated
+from fem_eig.methods.steps.stopping import allowance
 from fem_eig.methods.two_grid import on_second_grid
 from fem_eig.options import DEFAULT_COUNT, switch
+from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array, warn
+from fem_eig.problem.singularities import find_singularities
+from fem_eig.runtime.parallel import Array, anywhere, everyones, warn
 from fem_eig.runtime.progress import phase, report
 from fem_eig.spectrum import Spectrum
 
 _MOST_LEVELS = 30
 """Beyond this, cells near a point away from the origin are lost in rounding."""
+
+
+def _singular_points(operator: Operator) -> Array:
+    """(point, gdim): where a plane problem's modes have unbounded slopes; or else the origin, if inside."""
+    grid = operator.grid
+    if grid.tdim == 2 and operator.terms is not None:
+        # Curved cells meet at slightly more than a straight angle even where the boundary is smooth.
+        corners = everyones(grid.comm, grid.corners()[find_singularities(operator).at_vertices < 0.95])
+        if len(corners):
+            return np.unique(corners, axis=0)
+    origin = np.zeros((1, grid.gdim))
+    return origin if anywhere(grid.comm, cells_at(grid, origin)) else origin[:0]
 
 
 @phase("local set-up")
@@ -37,12 +54,11 @@ def _solver(space: Space, cells: Array, shift: float) -> RegionSolver:
 
 
 @phase("local solves")
-def _every_region(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], R: Array) -> Array:
+def _every_region(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], R: Array, E: Array) -> None:
     """The solves again, whole mesh first, so that what the small regions found spreads outwards."""
-    E = np.zeros_like(R)
+    E[:] = 0
     for P, restriction, solver in regions:
-        E += blocks.product(P, solver(blocks.product(restriction, R - blocks.product(K, E))))
-    return E
+        E += blocks.product(P, solver(blocks.product(restriction, blocks.remainder(R, K, E))))
 
 
 @algorithm
@@ -66,7 +82,8 @@ def defect(
     The arguments not listed are those of `fem_eig.solve`.
 
     Args:
-        points: The singular points. Default: the re-entrant corners in 2-D, or else the origin.
+        points: The singular points. Default: in 2-D those found, such as re-entrant corners;
+            or else the origin.
         levels: How many regions. 1 is scheme 1.
         shifted: Step 2 by shifted inverse iteration, as in the paper's tables, and not as in its text.
         shift: The solves use a - shift b; the paper's mu is -shift. It is chosen from the coarse
@@ -76,7 +93,7 @@ def defect(
     shift = None if shift is None else real("shift", shift)
     coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements)
     grid = coarse.space.grid
-    centres = likely_singular_points(grid) if points is None else checked_points(grid, points)
+    centres = _singular_points(coarse.space.operator) if points is None else checked_points(grid, points)
     if not len(centres):
         message = "The domain holds neither a re-entrant corner nor the origin, so no region is refined."
         warn(grid.comm, f"{message} Give points to fem_eig.methods.defect.", InputWarning)
@@ -103,8 +120,10 @@ def defect(
         transfers = [(prolongation(space, modes.space), solver) for space, solver in regions]
         solves = [(P, P.transpose(PETSc.Mat()), solver) for P, solver in transfers]
         K = modes.space.pencil.shifted(start.shift)
-        step = accelerated(modes, functools.partial(_every_region, K, solves))
-        outcome, _ = repeated(step, modes, count, allowed, sweeps and sweeps - 1)
+        step, modes = accelerated(
+            modes.space, modes.vectors, start.shift, functools.partial(_every_region, K, solves)
+        )
+        outcome = repeated(step, modes, count, allowed, sweeps and sweeps - 1)
         outcome.modes.record(count, outcome.sweeps + 1)
         return dataclasses.replace(outcome, sweeps=outcome.sweeps + 1)
 

@@ -7,24 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.eigensolvers import finite_eigenvalues
 from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.algebra.slepc import finite_eigenvalues
 from fem_eig.discretisation.multilinear import BoxForms, MultilinearSpace
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError, brief, integer
 from fem_eig.geometry.box import Box
-from fem_eig.methods.direct import final_space
 from fem_eig.methods.matching import Halved, extrapolated
-from fem_eig.methods.modes import (
-    Modes,
-    algorithm,
-    guards_for,
-    require_modes,
-    shift_guess,
-    slepc_pairs,
-    spectrum_of,
-)
 from fem_eig.methods.roughness import erratic_errors, hides_modes, least_order
+from fem_eig.methods.steps.coarse import guards_for, require_modes, shift_guess, slepc_pairs
+from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import final_space
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.exchange import fetch

@@ -7,28 +7,32 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.costs import can_factorise
 from fem_eig.algebra.counting import definite_shift
 from fem_eig.algebra.davidson import SearchSpace
-from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising
+from fem_eig.algebra.lanczos import lowest_by_factorising
+from fem_eig.algebra.regions import OverlappingSolver
 from fem_eig.algebra.ritz import ShiftTooHigh, polished
-from fem_eig.algebra.solvers import OverlappingSolver, Solver, factor_kind, factorised
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.algebra.slepc import finite_eigenvalues
+from fem_eig.algebra.solvers import Solver, factor_kind, factorised
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
 from fem_eig.discretisation.elements import Element, choose_element
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.morley import Morley
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.discretisation.subdomains import Cover, Partition, Region, partition
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import InputError, SolverError, real
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.completeness import count_is_confirmed
-from fem_eig.methods.correction import can_factorise
-from fem_eig.methods.direct import direct_modes
-from fem_eig.methods.modes import Modes, algorithm, first_operator, guards_for, shift_guess, spectrum_of
-from fem_eig.methods.sharpening import sharpened
-from fem_eig.options import DEFAULT_COUNT
+from fem_eig.methods.steps.coarse import first_operator, guards_for, shift_guess
+from fem_eig.methods.steps.completeness import count_is_confirmed
+from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import direct_modes
+from fem_eig.methods.steps.sharpening import sharpened
+from fem_eig.options import DEFAULT_COUNT, require_nested
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, anywhere
 from fem_eig.runtime.progress import phase, report
@@ -172,8 +176,7 @@ def _two_spaces(
     small = choose_element(
         problem, element.name, coarse_degree or (1 if element.name == "lagrange" else None)
     )
-    if small.degree > element.degree:
-        raise InputError(f"coarse_degree ({small.degree}) must not exceed degree ({element.degree}).")
+    require_nested(small.degree, element.degree)
     operator = first_operator(problem, element.like_degree, refinements)
     require_room(operator.grid, element.like_degree, 3 * count, refinements)
     coarse, needed = small.space(operator), 2 * (count + guards_for(count))

@@ -15,12 +15,14 @@ from fem_eig.discretisation.subdomains import Cover, Partition, Region, partitio
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import real
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.augmented import AugmentedSpace
-from fem_eig.methods.correction import Outcome
-from fem_eig.methods.local import coarse_start
-from fem_eig.methods.modes import Modes, algorithm, spectrum_of
-from fem_eig.methods.repetition import allowance, prolonged, repeated, run_scheme
-from fem_eig.methods.schwarz import Schwarz
+from fem_eig.methods.steps.augmented import AugmentedSpace
+from fem_eig.methods.steps.coarse import coarse_start
+from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.nested import prolonged, run_scheme
+from fem_eig.methods.steps.repetition import Outcome, repeated
+from fem_eig.methods.steps.schwarz import Schwarz
+from fem_eig.methods.steps.stopping import allowance
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array
@@ -28,7 +30,9 @@ from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
 
-def one_correction(solve: Callable[[Array], Array], augmented: AugmentedSpace, modes: Modes) -> Modes:
+def one_correction(
+    solve: Callable[[Array], Array], augmented: AugmentedSpace, modes: Modes, _active: Array
+) -> Modes:
     """Algorithm 4.1: the local and strip solves, then the eigenproblem on V_H plus their results."""
     with phase("local solves"):
         U = solve(residuals(modes.space.pencil, modes.values, modes.vectors))
@@ -112,13 +116,12 @@ def multilevel(
             # one sweep leaves, which hardly depends on the level.
             is_last = depth == refinements
             allowed = allowance(coarse, degree, min(depth + 1, refinements))
-            outcome, foreseen = repeated(
+            outcome = repeated(
                 step, prolonged(modes, P, space), count, allowed, sweeps, foreseen if is_last else np.inf
             )
             modes, parts = outcome.modes, solvers.parts
             modes.record(count, outcome.sweeps)
-            if depth == 0 or not outcome.converged:
-                foreseen = np.inf
+            foreseen = outcome.left if depth and outcome.converged else np.inf
         return outcome
 
     modes, reason = run_scheme(scheme, coarse, count, allowance(coarse, degree, refinements), sweeps)

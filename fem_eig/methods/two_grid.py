@@ -1,46 +1,45 @@
 """The two-grid scheme of Xu and Zhou, and its variant by shifted inverse iteration (Yang and Bi)."""
 
-import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.costs import pencil_factor_cost
 from fem_eig.algebra.ritz import rayleigh_ritz
-from fem_eig.algebra.solvers import Solver, exact_kind, factorised, pencil_factor_cost
+from fem_eig.algebra.solvers import Solver, exact_kind, factorised
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.correction import Outcome
-from fem_eig.methods.local import coarse_start
-from fem_eig.methods.modes import Modes, algorithm, spectrum_of
-from fem_eig.methods.repetition import (
-    Step,
-    accelerated,
-    allowance,
-    corrected,
-    prolonged,
-    repeated,
-    run_scheme,
-)
+from fem_eig.methods.steps.coarse import coarse_start
+from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.nested import prolonged, run_scheme
+from fem_eig.methods.steps.repetition import Outcome, Step, accelerated, corrected, repeated
+from fem_eig.methods.steps.stopping import allowance
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
+from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
 
 @phase("fine solves")
-def plain_step(modes: Modes, once: bool) -> Step:
-    """Solve a(u, v) = lambda_H b(u_H, v), with a - shift b for a, and take Ritz values."""
+def _fine_solver(modes: Modes) -> Callable[..., Array]:
+    """For a(u, v) = lambda_H b(u_H, v), with a - shift b for a."""
     K = modes.space.pencil.shifted(modes.shift)
     solver = Solver(K, exact_kind(K, modes.space.grid.tdim), "fine")
     solver.ksp.setTolerances(rtol=1e-4)  # Of the correction, and an eigenvalue feels only the square.
-    solve = phase("fine solves")(solver)
-    return functools.partial(corrected, correct=solve) if once else accelerated(modes, solve)
+    return phase("fine solves")(solver)
+
+
+def _plain_step(modes: Modes, _active: Array) -> Modes:
+    return corrected(modes, _fine_solver(modes))
 
 
 @phase("fine solves")
-def shifted_step(modes: Modes) -> Modes:
+def _shifted_step(modes: Modes, _active: Array) -> Modes:
     """Solve a(u, v) - lambda_H b(u, v) = b(u_H, v) for each mode, and take Ritz values."""
     space, pencil = modes.space, modes.space.pencil
     what, cure = f"Factorising {pencil.size} unknowns", "Leave out shifted, or use fewer cells."
@@ -65,8 +64,12 @@ def on_second_grid(
     with phase("mesh"):
         fine = Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
     modes = prolonged(start, prolongation(coarse.space, fine), fine)
-    step = shifted_step if shifted else plain_step(modes, once=sweeps == 1)
-    outcome, _ = repeated(step, modes, count, allowance(coarse, degree, refinements), sweeps)
+    step: Step = _shifted_step
+    if not shifted and sweeps == 1:
+        step = _plain_step
+    elif not shifted:
+        step, modes = accelerated(fine, modes.vectors, modes.shift, _fine_solver(modes))
+    outcome = repeated(step, modes, count, allowance(coarse, degree, refinements), sweeps)
     outcome.modes.record(count, outcome.sweeps)
     return outcome
 

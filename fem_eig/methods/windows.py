@@ -1,55 +1,23 @@
 """Eigenvalues inside the spectrum: those nearest to a value, or all in an interval."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from fem_eig.algebra.costs import pencil_factor_cost
 from fem_eig.algebra.counting import count_below, definite_shift
-from fem_eig.algebra.eigensolvers import closer_shift, finite_eigenvalues, window_by_factorising
+from fem_eig.algebra.lanczos import closer_shift, window_by_factorising
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.solvers import pencil_factor_cost
+from fem_eig.algebra.slepc import finite_eigenvalues
 from fem_eig.discretisation.space import Space, require_room
-from fem_eig.methods.direct import direct_modes, final_space
-from fem_eig.methods.modes import Modes, algorithm, require_modes, shift_guess, spectrum_of
+from fem_eig.methods.steps.coarse import require_modes, shift_guess
+from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import direct_modes, final_space
+from fem_eig.methods.steps.wanted import Wanted
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase, record
 from fem_eig.spectrum import Spectrum
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """Which eigenvalues: the `count` lowest, the `count` nearest to a value, or an interval's."""
-
-    count: int = DEFAULT_COUNT
-    near: float | None = None
-    interval: tuple[float, float] | None = None
-
-    @property
-    def is_lowest(self) -> bool:
-        return self.near is None and self.interval is None
-
-    def among(self, values: Array, errors: Array) -> slice:
-        """The wanted ones among consecutive values. One whose error bar meets the interval counts."""
-        if self.interval is not None:
-            inside = np.flatnonzero(
-                (values + errors >= self.interval[0]) & (values - errors <= self.interval[1])
-            )
-            first = int(np.searchsorted(values, self.interval[0]))
-            return slice(int(inside[0]), int(inside[-1]) + 1) if len(inside) else slice(first, first)
-        first = 0
-        if self.near is not None:
-            first = int(np.argsort(np.abs(values - self.near), kind="stable")[: self.count].min())
-        return slice(first, first + self.count)
-
-    def clearances(self, values: Array) -> Array:
-        """How far each value is from being wanted; zero if it is."""
-        if self.interval is not None:
-            return np.maximum(self.interval[0] - values, values - self.interval[1]).clip(0)
-        distances = values if self.near is None else np.abs(values - self.near)
-        return (distances - np.sort(distances)[min(self.count, len(values)) - 1]).clip(0)
 
 
 @phase("direct")

@@ -1,10 +1,15 @@
 """Making sure that no eigenvalue was missed because the coarse space could not see it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
 from fem_eig.algebra.counting import none_missing
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import direct_modes
+from fem_eig.methods.steps.repetition import Outcome
 from fem_eig.runtime.parallel import Array, largest
 
 _RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.8}
@@ -43,3 +48,19 @@ def count_is_confirmed(modes: Modes, count: int, accuracy: Array) -> bool:
     pencil, values = modes.space.pencil, modes.values[:count]
     rounding = 10 * rounding_errors(pencil, values, modes.vectors[:, :count]) + 1e-13 * (values - modes.shift)
     return none_missing(pencil, values, accuracy[:count] + rounding)
+
+
+def completed(
+    coarse: Modes, outcome: Outcome, count: int, allowed: Callable[[Array], Array]
+) -> tuple[Modes, int, str | None]:
+    """The outcome's modes, or SLEPc's if they miss one or stalled; its sweeps; and any doubt left."""
+    modes, fine = outcome.modes, outcome.modes.space
+    is_cheap = pencil_factor_cost(fine.pencil)[0] < 0.1
+    if outcome.converged and not is_cheap and clear_of_the_rest(coarse, modes, count):
+        return modes, outcome.sweeps, None
+    if not can_factorise(fine):
+        doubt = "the mesh is too coarse to rule out a missed eigenvalue, and too large to count them"
+        return modes, outcome.sweeps, doubt if outcome.converged else "the sweeps stalled"
+    if not (outcome.converged and count_is_confirmed(modes, count, 2 * allowed(modes.values))):
+        modes = direct_modes(fine, count, factorise=True)
+    return modes, outcome.sweeps, None

@@ -12,19 +12,20 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from fem_eig.accuracy.hypotheses import Materials, materials_of
+from fem_eig.accuracy.bounds.hypotheses import Materials, materials_of
 from fem_eig.algebra import blocks
+from fem_eig.algebra.costs import pencil_factor_cost
 from fem_eig.algebra.counting import count_below
 from fem_eig.algebra.lehmann import EPS, lehmann_bounds
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.solvers import Solver, factor_kind, pencil_factor_cost
-from fem_eig.discretisation.assembly import Pencil
+from fem_eig.algebra.solvers import Solver, factor_kind
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
 from fem_eig.discretisation.morley import Morley
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space
 from fem_eig.geometry import reference
 from fem_eig.geometry.refinement import bisect, rebalance
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.parallel import Array, anywhere, largest, total

@@ -6,15 +6,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.eigensolvers import lowest_by_factorising
+from fem_eig.algebra.lanczos import lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh
 from fem_eig.algebra.solvers import factorised, unit_of
-from fem_eig.discretisation.assembly import Pencil
 from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
+from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import SolverError
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.groups import unreported
 from fem_eig.runtime.parallel import Array, on_root
 from fem_eig.runtime.progress import phase

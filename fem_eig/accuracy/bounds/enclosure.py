@@ -6,15 +6,16 @@ import math
 import basix
 import numpy as np
 
-from fem_eig.accuracy.fluxes import TrialFunctions
-from fem_eig.accuracy.hypotheses import Materials, materials_of
-from fem_eig.accuracy.lower_bounds import FromBelow, kappas, refined_until
-from fem_eig.accuracy.plate_bounds import enclose_plate
+from fem_eig.accuracy.bounds.fluxes import TrialFunctions
+from fem_eig.accuracy.bounds.hypotheses import Materials, materials_of
+from fem_eig.accuracy.bounds.nonconforming import FromBelow, kappas, refined_until
+from fem_eig.accuracy.bounds.plates import enclose_plate
+from fem_eig.accuracy.ending import cause_of
 from fem_eig.algebra.lehmann import EPS, lehmann_bounds, ritz_bounds
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import interpolate
 from fem_eig.errors import AccuracyWarning
-from fem_eig.methods.direct import direct_modes
+from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, largest, warn
@@ -37,8 +38,7 @@ def with_bounds(problem: Problem, spectrum: Spectrum, tol: float | None) -> Spec
         with phase("bounds"):
             lower, upper = _enclosure(Operator(problem, spectrum._grid), spectrum, tol)
     except (KeyboardInterrupt, MemoryError) as error:
-        cause = "interrupted" if isinstance(error, KeyboardInterrupt) else "the available memory ended"
-        reason = f"{cause} before the bounds were found"
+        reason = f"{cause_of(error)}, before the bounds were found"
         warn(comm, f"Not converged: {reason}.", AccuracyWarning)
         return dataclasses.replace(spectrum, converged=False, reason=spectrum.reason or reason)
     lower, upper = comm.bcast((lower, upper))

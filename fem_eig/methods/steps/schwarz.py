@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.multigrid import Multigrid
-from fem_eig.algebra.solvers import stacked_blocks, stacking
+from fem_eig.algebra.regions import stacked_blocks, stacking
 from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Cover, Partition, inside

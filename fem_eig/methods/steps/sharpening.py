@@ -6,7 +6,7 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import lowest_pairs, rounding_errors
 from fem_eig.algebra.solvers import Solver, factorised
 from fem_eig.discretisation.bending import BendingSpace
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.parallel import Array
 
 _HARMLESS = 1e-6

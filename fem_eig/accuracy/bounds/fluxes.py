@@ -12,9 +12,10 @@ from typing import Any
 import basix
 import numpy as np
 
-from fem_eig.accuracy.hypotheses import Materials
+from fem_eig.accuracy.bounds.hypotheses import Materials
+from fem_eig.algebra.costs import factor_cost
 from fem_eig.algebra.lehmann import EPS, Gram
-from fem_eig.algebra.solvers import Solver, factor_cost, factor_kind
+from fem_eig.algebra.solvers import Solver, factor_kind
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.summation import on_cells, summed, summed_block
 from fem_eig.geometry import reference

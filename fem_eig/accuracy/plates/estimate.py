@@ -13,7 +13,7 @@ from fem_eig.discretisation.bending import BendingSpace
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.reshaping import shared_flags, shared_maxima
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.irregularities import level_sets
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import Sampler

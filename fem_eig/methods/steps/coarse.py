@@ -1,78 +1,29 @@
-"""What every method starts from and ends with: coarse modes from SLEPc, and a Spectrum."""
+"""Step 1 of every scheme: the first mesh, and SLEPc's modes on it."""
 
 import contextlib
-import functools
-import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import math
 
 import numpy as np
 
-from fem_eig import options
-from fem_eig.algebra.eigensolvers import finite_eigenvalues, lowest_by_factorising, lowest_by_lobpcg
-from fem_eig.algebra.solvers import Solver, pencil_factor_cost
-from fem_eig.discretisation.assembly import Pencil
-from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.subdomains import Partition
-from fem_eig.errors import AccuracyWarning, InputError, SolverError, brief
+from fem_eig.algebra.costs import pencil_factor_cost
+from fem_eig.algebra.lanczos import lowest_by_factorising
+from fem_eig.algebra.lobpcg import lowest_by_lobpcg
+from fem_eig.algebra.slepc import finite_eigenvalues
+from fem_eig.algebra.solvers import Solver
+from fem_eig.discretisation.pencil import Pencil
+from fem_eig.discretisation.space import Space, require_room
+from fem_eig.errors import InputError, SolverError
+from fem_eig.geometry.refinement import refine_uniformly
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.options import require_nested
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, total, warn
-from fem_eig.runtime.progress import current_run, phase, record, running
-from fem_eig.spectrum import Spectrum
+from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.progress import phase
 
 DEFAULT_CELLS = {1: 128, 2: 2048, 3: 24576}
 """The size of the mesh for a fixed degree, where the user chose none."""
-
-
-@dataclass
-class Modes:
-    """Approximate eigenpairs in a space: ascending, and orthonormal in the mass form."""
-
-    space: Space
-    values: Array
-    vectors: Array
-    shift: float
-    """Below the space's lowest eigenvalue, so that A - shift B is positive definite."""
-    cycle: Solver | None = None
-    """A multigrid cycle for that matrix, if one was built."""
-
-    def lowest(self, count: int) -> "Modes":
-        """Only the first `count`."""
-        return Modes(self.space, self.values[:count], self.vectors[:, :count], self.shift, self.cycle)
-
-    def record(self, count: int, sweeps: int = 0, **more: Any) -> None:
-        """Add the first `count` values to the run's history."""
-        record(self.space.degree, self.space.dofs, sweeps, self.values[:count].tolist(), **more)
-
-
-def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
-    """Make a function a public entry point, with checked options, a clock and progress."""
-    signature = inspect.signature(function)
-
-    @functools.wraps(function)
-    def entry(*args: P.args, **kwargs: P.kwargs) -> Spectrum:
-        given = signature.bind(*args, **kwargs).arguments
-        problem = require_problem(given["problem"])
-        if problem.kind == "plate" and "element" not in signature.parameters:
-            raise InputError(
-                f"The method {function.__name__.replace('_', '-')} uses Lagrange elements, which cannot bend "
-                "as a plate does. Use the method direct or jacobi-davidson, or give tol and no method."
-            )
-        shared = {name: given.pop(name) for name in list(given) if name in options.OPTIONS}
-        with running(problem.domain.comm):
-            return function(**given, **options.checked(shared))  # type: ignore[call-arg]
-
-    return entry
-
-
-def require_problem(problem: Any) -> Problem:
-    """The argument, if it is a Problem."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"Expected a fem_eig.Problem, such as Problem(box([[0, 1]])), not {brief(problem)}.")
-    return problem
 
 
 @phase("mesh")
@@ -155,32 +106,49 @@ def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) 
     return modes
 
 
-def with_fixed_signs(space: Space, X: Array) -> Array:
-    """The modes, each with the sign that gives it a positive moment against one generic function."""
-    grid, (low, high) = space.grid, space.operator.problem.domain.bounds.T
-    s = (grid.centroids() - low) / max(high - low)
-    weights = grid.volumes / (1 + s @ np.array([2.3, 3.7, 1.3])[: grid.gdim]) ** 3
-    return X * np.where(total(space.comm, space.sum_over_cells(weights) @ X) < 0, -1, 1)
+_GAP = 0.15
+"""Guards are carried up to the first coarse value that is this much above the wanted ones."""
 
 
-@phase("result")
-def spectrum_of(
-    modes: Modes, count: int, method: str, parts: Partition | None = None, **fields: Any
-) -> Spectrum:
-    """The first `count` modes as a result. Warns if `reason` says why they fall short."""
-    space, run = modes.space, current_run()
-    functions = space.functions(with_fixed_signs(space, modes.vectors))
-    reason = fields.get("reason")
-    if reason:
-        warn(space.comm, f"Not converged: {reason}.", AccuracyWarning)
-    fields = {"functions": functions[:count], "_guards": functions[count:], "dofs": space.dofs, **fields}
-    return Spectrum(
-        values=modes.values[:count].copy(),
-        converged=not reason,
-        method=method,
-        history=list(run.history),
-        seconds=run.seconds(),
-        _grid=space.grid,
-        _subdomains=None if parts is None else np.where(parts.strip, -1, parts.labels),
-        **fields,
-    )
+def coarse_start(
+    problem: Problem,
+    count: int,
+    degree: int,
+    coarse_degree: int,
+    refinements: int,
+    start: Operator | None = None,
+) -> tuple[Modes, int]:
+    """The coarse eigenpairs, and the refinements left: a mesh with too few unknowns uses some up."""
+    require_nested(coarse_degree, degree)
+    operator = first_operator(problem, degree, refinements)
+    if start is not None:
+        # An earlier result's mesh serves, but is refined until it is as fine as was asked.
+        halvings = math.log2(operator.grid.total_cells / start.grid.total_cells) / start.grid.tdim
+        operator, refinements = start, max(0, math.ceil(halvings + refinements - 0.1))
+    require_room(operator.grid, degree, count, refinements)
+    with phase("mesh"):
+        while refinements and Space(operator, degree).size < 2 * count:
+            operator, refinements = operator.on(refine_uniformly(operator.grid)), refinements - 1
+    return coarse_modes(operator, count, coarse_degree, degree), refinements
+
+
+def two_spaces(
+    problem: Problem,
+    count: int,
+    degree: int,
+    coarse_degree: int,
+    refinements: int,
+    start: Operator | None = None,
+) -> tuple[Modes, Space]:
+    """The coarse eigenpairs, and the space to correct them in."""
+    coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements, start)
+    operator = coarse.space.operator
+    with phase("mesh"):
+        return coarse, Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
+
+
+def with_guards(coarse: Modes, count: int) -> Modes:
+    """The wanted modes, and those close enough above to slow them or to overtake them."""
+    values = coarse.values
+    reach = values[count - 1] + _GAP * (values[count - 1] - coarse.shift)
+    return coarse.lowest(int(np.count_nonzero(values <= reach)))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_eig.accuracy.hypotheses import Materials, materials_of
-from fem_eig.accuracy.lower_bounds import FromBelow, refined_until
+from fem_eig.accuracy.bounds.hypotheses import Materials, materials_of
+from fem_eig.accuracy.bounds.nonconforming import FromBelow, refined_until
 from fem_eig.algebra.lehmann import EPS, Gram, ritz_bounds
 from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.bending import bending_law, symmetric_product
@@ -12,8 +12,8 @@ from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.summation import on_cells, summed, summed_block
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
-from fem_eig.methods.direct import direct_modes
-from fem_eig.methods.modes import Modes
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array
 

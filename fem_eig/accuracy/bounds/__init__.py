@@ -1,0 +1,1 @@
+"""Guaranteed lower and upper bounds."""

@@ -1,0 +1,85 @@
+"""SLEPc's LOBPCG with a multigrid cycle, for pencils too large to factorise."""
+
+import contextlib
+
+import numpy as np
+from slepc4py import SLEPc
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.cycle import Cycle
+from fem_eig.algebra.lanczos import shift_invert
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh
+from fem_eig.algebra.slepc import (
+    as_vectors,
+    eigenvectors,
+    mean_diagonal,
+    new_eps,
+    normalised,
+)
+from fem_eig.algebra.solvers import Solver, scaled
+from fem_eig.discretisation.pencil import Pencil
+from fem_eig.errors import SolverError
+from fem_eig.runtime.parallel import Array, largest
+
+_MOST_SMOOTHINGS = 15
+_AGGREGATED_SIZE = 4000
+
+
+def _aggregated_modes(pencil: Pencil, count: int, cycle: Cycle) -> Array:
+    """A definite pencil's modes on a small level of its multigrid cycle, if it has one, and some noise."""
+    levels, small = [], pencil
+    for P, K in zip(cycle.prolongations, cycle.matrices[1:]):
+        if P.getSize()[1] < 20 * count or small.size < _AGGREGATED_SIZE:
+            break
+        levels.append(P)
+        small = Pencil(K, small.B.ptap(P), pencil.tdim)
+    if not levels:
+        return blocks.empty(pencil.local_size, 0)
+    solver = Solver(small.A, "factor", "aggregated")
+    X = shift_invert(small, 0, solver, count, blocks.empty(small.local_size, 0), "aggregated", tol=1e-3)
+    for P in reversed(levels):
+        X = blocks.product(P, X)
+    # The noise holds every mode, also those that the small level cannot show.
+    return X + 1e-3 * largest(pencil.comm, np.abs(X)) * blocks.random(pencil.comm, *X.shape)
+
+
+def _starting_vectors(pencil: Pencil, count: int, cycle: Cycle, tol: float) -> Array:
+    """The aggregated modes after multigrid corrections, which cost a quarter of SLEPc's own steps."""
+    X = _aggregated_modes(pencil, count, cycle)
+    if not X.shape[1]:
+        return X
+    iteration, unit, size = RitzIteration(pencil, X, 0), mean_diagonal(pencil.B), np.inf
+
+    def correct(R: Array, out: Array) -> None:
+        nonlocal size  # As SLEPc measures it. The step that follows about halves it.
+        size = np.max(np.sqrt(blocks.dots(pencil.comm, R, R) / unit) / iteration.values)
+        cycle(R, out)
+
+    for _ in range(_MOST_SMOOTHINGS):
+        if size > 1.5 * tol:
+            iteration.sweep(correct, np.arange(len(iteration.values)))
+    return iteration.vectors
+
+
+def lowest_by_lobpcg(
+    pencil: Pencil, count: int, shift: float, cycle: Solver, tol: float, name: str
+) -> tuple[Array, Array]:
+    """The lowest eigenpairs to a relative residual, by LOBPCG. `cycle` is for A - shift B."""
+    K = pencil.shifted(shift)
+    unit_k, unit_b = mean_diagonal(K), mean_diagonal(pencil.B)
+    eps = new_eps(scaled(K, 1 / unit_k), scaled(pencil.B, 1 / unit_b), name, cycle, unit_k)
+    eps.setType(SLEPc.EPS.Type.LOBPCG)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setDimensions(count)
+    eps.setTolerances(tol, 500)
+    if cycle.levels is not None:
+        with contextlib.suppress(ShiftTooHigh):
+            start = _starting_vectors(Pencil(K, pencil.B, pencil.tdim), count, cycle.levels, max(tol, 0.01))
+            eps.setInitialSpace(as_vectors(start, K.comm))
+    X = eigenvectors(eps, count)
+    if X.shape[1] < count:
+        raise SolverError(f"LOBPCG found {X.shape[1]} of {count} eigenvalues.")
+    values, X = normalised(pencil, X)
+    if values[0] <= shift:
+        raise SolverError("LOBPCG found an eigenvalue below its shift.")
+    return values, X

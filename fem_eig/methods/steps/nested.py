@@ -1,0 +1,76 @@
+"""What the schemes on nested grids share: a shift, and checking what comes out."""
+
+import dataclasses
+from collections.abc import Callable
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.costs import can_factorise
+from fem_eig.algebra.ritz import ShiftTooHigh
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.space import Space
+from fem_eig.errors import InputError
+from fem_eig.methods.steps.coarse import with_guards
+from fem_eig.methods.steps.completeness import clear_of_the_rest, completed, count_is_confirmed
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.methods.steps.repetition import Outcome
+from fem_eig.methods.steps.stopping import Allowance
+from fem_eig.methods.steps.sweeping import good_shift
+from fem_eig.runtime.progress import current_run
+
+_MOST_SHIFTS = 15
+
+
+def prolonged(modes: Modes, P: Mat, fine: Space) -> Modes:
+    """The same functions, as vectors of a larger space."""
+    return Modes(fine, modes.values, blocks.product(P, modes.vectors), modes.shift)
+
+
+def run_scheme(
+    scheme: Callable[[Modes], Outcome],
+    coarse: Modes,
+    count: int,
+    allowed: Allowance,
+    sweeps: int | None,
+    shift: float | None = None,
+) -> tuple[Modes, str | None]:
+    """Give a scheme the wanted coarse modes and their guards. Returns its modes, and any doubt left.
+
+    The scheme starts again with a lower shift if a finer space has an eigenvalue below it.
+    """
+    values, history = coarse.values, current_run().history
+    # A singular potential puts the safe shift so far down that every mode would seem close.
+    depth = max(coarse.shift, values[0] - max(abs(values[0]), values[-1] - values[0]))
+    start = with_guards(dataclasses.replace(coarse, shift=depth), count)
+    if shift is None or shift >= values[0]:
+        shift = 0.0 if sweeps and coarse.shift == 0 else good_shift(values, coarse.shift)
+    steps = len(history)
+    for _ in range(_MOST_SHIFTS):
+        try:
+            outcome = scheme(dataclasses.replace(start, shift=shift))
+            break
+        except ShiftTooHigh:
+            del history[steps:]
+            shift -= 3 * (values[-1] - shift)
+    else:
+        raise InputError(
+            "The finer mesh has eigenvalues far below all those of the first. Give the first mesh more "
+            "cells, and check that the problem has a lowest eigenvalue."
+        )
+    if sweeps is not None:
+        return outcome.modes, _doubt(coarse, outcome.modes, count)
+    modes, _, reason = completed(coarse, outcome, count, allowed)
+    if modes is not outcome.modes:
+        modes.record(count)
+    return modes, reason
+
+
+def _doubt(coarse: Modes, modes: Modes, count: int) -> str | None:
+    """Why a fixed number of sweeps cannot be trusted: it left more error than it removed."""
+    gains = (coarse.values[:count] - modes.values[:count]).clip(0)
+    if gains[-1] > 0 and clear_of_the_rest(coarse, modes, count):
+        return None
+    if not can_factorise(modes.space):
+        return "the first mesh is too coarse to rule out a missed eigenvalue; give it more cells"
+    if count_is_confirmed(modes, count, gains):
+        return None
+    return "the first mesh is too coarse, and a lower eigenvalue was missed; leave out sweeps or add cells"

@@ -1,0 +1,65 @@
+"""When repeated corrections have done enough."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.discretisation.pencil import Pencil
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.runtime.parallel import Array
+
+
+def noise_level(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
+    """The change in each value that rounding alone can cause in a sweep."""
+    heights = values - shift
+    return rounding_errors(pencil, values, X) / 4 + 4 * np.finfo(float).eps * heights**2 / heights[0]
+
+
+def remainders(drops: Array, earlier_drops: Array, noise: Array) -> Array:
+    """How far each value has yet to fall: the tail of a geometric series of ratio at least 1/2."""
+    ratios = np.clip(drops / np.maximum(earlier_drops, noise), 0.5, 0.98)
+    return np.where(drops > noise, drops * ratios / (1 - ratios), drops)
+
+
+def limits(values: Array, count: int, allowed: Array, noise: Array) -> Array:
+    """The remainder to accept. A guard matters only while it may still fall below a wanted value."""
+    result = np.maximum(allowed, noise)
+    result[count:] = np.maximum(result[count - 1], (values[count:] - values[count - 1]) / 10)
+    return result
+
+
+SHARE = 0.07
+"""The part of the space's own error that may be left to the iteration; the promise is 0.1."""
+
+
+def least_errors(coarse: Modes, values: Array, degree: int, refinements: int) -> Array:
+    """An estimate of the fine space's own eigenvalue errors, from how far the values have fallen.
+
+    A wave of number k has the relative error c_p (k h)^(2p) at degree p (Ainsworth 2004). The fall
+    from the coarse value gives k h. Uneven meshes, higher dimensions and singularities only add.
+    """
+
+    def constant(p: int) -> float:
+        return (math.factorial(p) / math.factorial(2 * p)) ** 2 / (2 * p + 1)
+
+    survey = coarse.space.operator.survey
+    floor = min(coarse.shift if survey is None or not survey.floor_holds else survey.floor, values[0])
+    heights = np.maximum(values - floor, 1e-6 * (values[-1] - coarse.shift))
+    falls = np.clip((coarse.values[: len(values)] - values) / heights, 0, 0.1)
+    # Close modes may have changed places, so each takes the mildest fall among its neighbours.
+    rates = np.where(heights > 1e-3 * heights[-1], falls / heights, np.inf)
+    falls = np.minimum(falls, sliding_window_view(np.pad(rates, 2, "edge"), 5).min(axis=1) * heights)
+    turn_squared = (falls / constant(coarse.space.degree)) ** (1 / coarse.space.degree) / 4**refinements
+    return heights * np.minimum(constant(degree) * turn_squared**degree, falls)
+
+
+type Allowance = Callable[[Array], Array]
+"""From the current values, how far each may stay from the space's own eigenvalue."""
+
+
+def allowance(coarse: Modes, degree: int, refinements: int) -> Allowance:
+    """A small share of the error of the space that many refinements above the coarse one."""
+    return lambda values: SHARE * least_errors(coarse, values, degree, refinements)

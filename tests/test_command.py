@@ -128,6 +128,13 @@ def test_a_failure_on_one_rank_ends_them_all():
     assert "only here" in run.stderr
 
 
+def test_a_missing_compiler_is_one_clear_error(tmp_path):
+    run = command("solve", "square", FEM_EIG_CACHE=str(tmp_path), CC="no-such-compiler")
+    assert run.returncode == 2
+    assert "C compiler (no-such-compiler)" in run.stderr
+    assert not list(tmp_path.glob("*/*.so"))
+
+
 def test_a_killed_compile_and_a_shared_cache(tmp_path):
     # A Robin term is one that FFCx compiles.
     script = "from fem_eig import *; print(*solve(Problem(box([[0, 1]]), boundary={'robin': 1}), 1).values)"

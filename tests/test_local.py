@@ -173,6 +173,27 @@ def test_each_solver_takes_petsc_options(capfd):
     assert values == pytest.approx(solve(unit_box(2, 16), 1, degree=2).values, rel=1e-6)
 
 
+@pytest.mark.parallel
+def test_start_never_leaves_the_mesh_coarser_than_was_asked():
+    first = solve(unit_box(2, 4), 2, degree=2)
+    for problem, refinements in ((unit_box(2, 4), 2), (unit_box(2, 16), 0)):
+        fresh = solve(problem, 2, degree=2, refinements=refinements)
+        started = solve(problem, 2, degree=2, refinements=refinements, start=first)
+        assert started.dofs == fresh.dofs
+        assert solve(problem, 2, degree=2, refinements=refinements, start=started).dofs == fresh.dofs
+
+
+@pytest.mark.parallel
+def test_a_large_plane_problem_is_solved_by_multigrid(monkeypatch):
+    monkeypatch.setattr("fem_eig.methods.steps.coarse._LARGE_PLANE", 5000)
+    spectrum = solve(unit_box(2, 100), 4, degree=2)
+    assert "counting" not in spectrum.seconds
+    monkeypatch.undo()
+    settled = solve(unit_box(2, 100), 4, degree=2, sweeps=8).values
+    exact = unit_box_values(2, 4)
+    assert np.all((exact < spectrum.values) & (spectrum.values - exact < 1.1 * (settled - exact)))
+
+
 def test_start_saves_sweeps_at_a_fixed_degree():
     first = solve(example1(10), 3, degree=2)
     again = fem_eig.solve(example1(10), 3, degree=2, start=first)

@@ -186,6 +186,24 @@ def test_the_text_formats_keep_their_fields(tmp_path):
         assert (tmp_path / f"now.{suffix}").read_text() == (SAVED / f"lshape-format-1.{suffix}").read_text()
 
 
+@pytest.mark.parallel
+def test_the_ranks_write_one_sound_zip_and_check_it_together(folder):
+    spectrum, path = solve(unit_box(2, 3), 2, degree=2), folder / "result.femeig"
+    spectrum.save(path)
+    with zipfile.ZipFile(path) as archive:
+        assert archive.testzip() is None
+        modes = archive.getinfo("modes.npy")
+    assert len(np.load(path)["modes"]) == spectrum.dofs
+    comm.barrier()
+    if comm.rank == 0:
+        data = bytearray(path.read_bytes())
+        data[modes.header_offset + modes.file_size] ^= 1
+        path.write_bytes(data)
+    comm.barrier()
+    with pytest.raises(InputError, match=r"modes\.npy"):
+        load(path)
+
+
 def test_damaged_and_future_files_are_refused(tmp_path):
     data = (SAVED / "lshape-format-1.femeig").read_bytes()
     middle = len(data) // 2

@@ -19,6 +19,25 @@ SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 L_SHAPE = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 3], [0, 3]]
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", ["polygon", "disc", "ball"])
+def test_a_large_mesh_is_made_coarse_and_refined_by_all_ranks(shape, monkeypatch):
+    domain, exact = {
+        "polygon": (polygon(L_SHAPE, size=0.1), 4),
+        "disc": (ball(size=0.1), np.pi),
+        "ball": (ball(dim=3, size=0.3), 4 * np.pi / 3),
+    }[shape]
+    whole = domain.grid(1, 1e-4)
+    sizes, draft = [], domain.draft
+    monkeypatch.setattr(domain, "draft", lambda size, shrink: sizes.append(size) or draft(size, shrink))
+    monkeypatch.setattr("fem_eig.geometry.meshed._MOST_ON_ONE_RANK", whole.total_cells / 3)
+    grid = domain.grid(1, 1e-4)
+    assert comm.bcast(sizes)[0] == pytest.approx(2 * domain.size / domain.diameter)
+    assert 0.7 < grid.total_cells / whole.total_cells < 2
+    assert conforms(grid)
+    assert volume(grid) == pytest.approx(exact, rel=1e-4)
+
+
 def square(x, y, side):
     return np.array(SQUARE) * side + [x, y]
 

@@ -1,7 +1,5 @@
 """Why an adaptive run ends short of its tolerance."""
 
-
-
 from fem_eig.errors import SolverError
 
 OUT_OF_MEMORY = "the available memory ended first"

@@ -21,7 +21,7 @@ from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, largest
 
-_MOST_SMOOTHINGS = 15
+_MOST_SMOOTHINGS = 40
 _AGGREGATED_SIZE = 4000
 
 
@@ -45,20 +45,20 @@ def _aggregated_modes(pencil: Pencil, count: int, cycle: Cycle) -> Array:
 
 def _starting_vectors(pencil: Pencil, count: int, cycle: Cycle, tol: float) -> Array:
     """The aggregated modes after multigrid corrections, which cost a quarter of SLEPc's own steps."""
-    X = _aggregated_modes(pencil, count, cycle)
+    X = _aggregated_modes(pencil, count + 2, cycle)  # The last would be slow without a few above it.
     if not X.shape[1]:
         return X
     iteration, unit, size = RitzIteration(pencil, X, 0), mean_diagonal(pencil.B), np.inf
 
     def correct(R: Array, out: Array) -> None:
         nonlocal size  # As SLEPc measures it. The step that follows about halves it.
-        size = np.max(np.sqrt(blocks.dots(pencil.comm, R, R) / unit) / iteration.values)
+        size = np.max((np.sqrt(blocks.dots(pencil.comm, R, R) / unit) / iteration.values)[:count])
         cycle(R, out)
 
     for _ in range(_MOST_SMOOTHINGS):
         if size > 1.5 * tol:
             iteration.sweep(correct, np.arange(len(iteration.values)))
-    return iteration.vectors
+    return iteration.vectors[:, :count]
 
 
 def lowest_by_lobpcg(

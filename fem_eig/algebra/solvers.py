@@ -98,7 +98,7 @@ class Solver:
         else:
             matrix = scaled(matrix, 1 / self._unit)
         if self._comm.size > 1:
-            block = matrix.getDiagonalBlock()
+            self._whole, block = matrix, matrix.getDiagonalBlock()  # The whole may own the block's arrays.
             coupled = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > block.getInfo()["nz_used"]
             if kind == "relax" or not anywhere(self._comm, coupled):
                 matrix = block

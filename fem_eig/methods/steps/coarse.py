@@ -22,6 +22,10 @@ from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.parallel import Array, total
 from fem_eig.runtime.progress import phase
 
+_GAP = 0.15
+"""Guards are carried up to the first coarse value that is this much above the wanted ones."""
+_LARGE_PLANE = 200_000
+"""From this many unknowns, multigrid beats factorising in the plane too."""
 DEFAULT_CELLS = {1: 128, 2: 2048, 3: 24576}
 """The size of the mesh for a fixed degree, where the user chose none."""
 
@@ -80,7 +84,12 @@ def slepc_pairs(
     count = min(count, finite_eigenvalues(pencil))
     guess, step, sure = below
     seconds, memory = pencil_factor_cost(pencil)
-    suits_lobpcg = sure and pencil.tdim == 3 and finite_eigenvalues(pencil) == pencil.size > 30 * count
+    is_large_plane = pencil.tdim == 2 and name == "coarse" and pencil.size > _LARGE_PLANE
+    suits_lobpcg = (
+        sure
+        and (pencil.tdim == 3 or is_large_plane)
+        and finite_eigenvalues(pencil) == pencil.size > 30 * count
+    )
     if suits_lobpcg and seconds > factor_seconds:
         with contextlib.suppress(SolverError):
             cycle = Solver(pencil.shifted(guess), "cycle", "coarse")
@@ -100,14 +109,10 @@ def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) 
         space = Space(operator, space.degree + 1)
     require_modes(space, count)
     modes = slepc_modes(
-        space, wanted, "coarse", 0.1 * min(1, 3e4 / space.size) ** (1 / 3), factor_seconds=0.05
+        space, wanted, "coarse", 0.1 * min(1, 3e4 / space.size) ** (1 / space.grid.tdim), factor_seconds=0.05
     )
     modes.record(count)
     return modes
-
-
-_GAP = 0.15
-"""Guards are carried up to the first coarse value that is this much above the wanted ones."""
 
 
 def coarse_start(

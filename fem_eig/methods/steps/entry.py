@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from fem_eig import options
+from fem_eig.discretisation import kernels
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition
 from fem_eig.errors import AccuracyWarning, InputError, brief
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array, total, warn
+from fem_eig.runtime.parallel import Array, collective, total, warn
 from fem_eig.runtime.progress import current_run, phase, running
 from fem_eig.spectrum import Spectrum
 
@@ -33,6 +34,8 @@ def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
             )
         shared = {name: given.pop(name) for name in list(given) if name in options.OPTIONS}
         with running(problem.domain.comm):
+            with collective(problem.domain.comm):
+                kernels.library()  # Here, since later a failure on one rank would leave the others waiting.
             return function(**given, **options.checked(shared))  # type: ignore[call-arg]
 
     return entry

@@ -1,6 +1,5 @@
 """Repeating the local correction until the values settle."""
 
-
 import numpy as np
 
 from fem_eig.algebra import blocks

@@ -34,6 +34,12 @@ class Cycle:
             functools.partial(blocks.by_columns, ksp.solve, ksp.getOperators()[0]),
         )
 
+    def twice(self, R: Array, E: Array) -> None:
+        """Fill E by two cycles. GAMG's levels are so coarse that with one, finer meshes take more sweeps."""
+        self(R, E)
+        if self.matrices:
+            E += self(blocks.remainder(R, self.matrices[0], E), blocks.empty(*R.shape))
+
     def __call__(self, R: Array, E: Array, depth: int = 0) -> Array:
         """Fill E with the approximate solutions on a level, and return it."""
         if depth == len(self.matrices):

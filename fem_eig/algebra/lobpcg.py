@@ -29,7 +29,7 @@ def _aggregated_modes(pencil: Pencil, count: int, cycle: Cycle) -> Array:
     """A definite pencil's modes on a small level of its multigrid cycle, if it has one, and some noise."""
     levels, small = [], pencil
     for P, K in zip(cycle.prolongations, cycle.matrices[1:]):
-        if P.getSize()[1] < 20 * count or small.size < _AGGREGATED_SIZE:
+        if P.getSize()[1] < 10 * count or small.size < _AGGREGATED_SIZE:
             break
         levels.append(P)
         small = Pencil(K, small.B.ptap(P), pencil.tdim)

@@ -18,7 +18,7 @@ from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
 type Kind = Literal["factor", "planar", "lu", "relax", "cycle", "multigrid"]
 """Cholesky; the same, ordered for a mesh below 3-D; PETSc's own LU, for one rank;
-one symmetric Gauss-Seidel step on each rank; one GAMG cycle; CG with GAMG, to rounding."""
+one symmetric Gauss-Seidel step on each rank; two GAMG cycles; CG with GAMG, to rounding."""
 
 PREFIX = "fem_eig_"
 
@@ -159,7 +159,7 @@ class Solver:
             with blocks.as_dense(R, self._size, ksp.comm) as r, blocks.as_dense(E, self._size, ksp.comm) as e:
                 ksp.matSolve(r, e)
         elif ksp.getType() == "preonly" and self.levels is not None:
-            self.levels(R, E)
+            self.levels.twice(R, E)
         else:
             blocks.by_columns(ksp.solve, ksp.getOperators()[0], R, E)
         if self._unit != 1:

@@ -12,7 +12,7 @@ import shutil
 import subprocess
 import sys
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,13 @@ class Result:
     phases: dict = field(default_factory=dict)
     extras: dict = field(default_factory=dict)
     note: str = ""
+    call: tuple = ()
+    """The target and the arguments that gave it."""
+
+    def again(self):
+        """One more run, with the same settings."""
+        target, arguments = self.call
+        return replace(run(self.name, target, **arguments), note=self.note)
 
 
 class Clock:
@@ -70,7 +77,11 @@ def run(name, target, ranks=1, repeats=1, limit=900, **arguments):
                 else f"failed: {done.stderr.strip()[-200:]}"
             )
             return Result(name, note=cause)
-        results.append(Result(name, **json.loads(done.stdout.splitlines()[-1])))
+        results.append(
+            Result(
+                name, **json.loads(done.stdout.splitlines()[-1]), call=(target, arguments | {"ranks": ranks})
+            )
+        )
     return min(results, key=lambda result: result.seconds)
 
 

@@ -2,16 +2,19 @@
 
     python benchmarks/run.py [--plot FILE] [NAME ...]
 
-Run it on an idle machine. All of it takes about 20 minutes on two cores, and 8 GB.
+Run it on an idle machine. All of it takes about 30 minutes on two cores, and 8 GB.
 """
 
 import argparse
+import functools
 import itertools
 import re
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -78,7 +81,7 @@ def main_job():
             )
             for name, module, steps in (
                 ("NGSolve", "ngsolve", (20, 30, 45)),
-                ("scikit-fem", "skfem", (20, 30, 45)),
+                ("scikit-fem", "skfem", (14, 17, 20, 30, 45)),
             ):
                 if find_spec(module):
                     settings = [{"steps": n} for n in steps]
@@ -113,23 +116,26 @@ def tolerance():
     picks = [([4, 4, 4], 7), ([5, 3, 3], 7), ([6, 3, 3], 7), ([4, 2, 2], 8), ([5, 2, 2], 8), ([7, 4, 4], 6)]
     settings = [{"cells": cells, "degree": degree} for cells, degree in picks]
     by_hand = {"solver": "shift-invert", "tol": 1e-4, "extra": 1, "repeats": 2}
+    settings += [setting | {"factors": "amf"} for setting in settings]
     peer = tuned("SLEPc shift-invert", SLEPC, exact, 1e-6 * exact, settings, fastest=True, **job, **by_hand)
-    table("Example 1, 10 values to 1e-6", ours_checked(exact, 1e-6 * exact, **job, tol=1e-6, repeats=2), peer)
+    ours = functools.partial(ours_checked, exact, 1e-6 * exact, **job, tol=1e-6)
+    table("Example 1, 10 values to 1e-6", *fastest_in_turn(5, ours, peer.again))
 
     exact = known("lshape", 10)
-    job = {"problem": "lshape", "count": 10, "tol": 1e-8, "repeats": 3}
-    peers = [ours_checked(exact, 1e-8 * exact, "fem_eig with bounds", **job, bounds=True)]
-    widths = np.subtract(peers[0].extras["upper"], peers[0].extras["lower"]) / exact
-    peers[0].note += f", enclosed to {widths.max():.0e}"
+    ours = functools.partial(ours_checked, exact, 1e-8 * exact, problem="lshape", count=10, tol=1e-8)
+    jobs = [ours, functools.partial(ours, "fem_eig with bounds", bounds=True)]
     if find_spec("ngsolve"):
         picks = itertools.product((8, 9), (7, 8, 9), (1.0, 0.5))
         settings = [{"degree": p, "layers": n, "size": size, "ratio": 0.25} for p, n, size in picks]
-        peers.append(
+        jobs.append(
             tuned(
                 "NGSolve hp", "with_ngsolve.lshape", exact, 1e-8 * exact, settings, True, count=10, repeats=2
-            )
+            ).again
         )
-    table("L-shape, 10 values to 1e-8", ours_checked(exact, 1e-8 * exact, **job), *peers)
+    results = fastest_in_turn(7, *jobs)
+    widths = np.subtract(results[1].extras["upper"], results[1].extras["lower"]) / exact
+    results[1].note += f", enclosed to {widths.max():.0e}"
+    table("L-shape, 10 values to 1e-8", *results)
 
 
 def accuracy():
@@ -147,25 +153,38 @@ def accuracy():
             )
 
 
+def fastest_in_turn(rounds, *jobs):
+    """Each job's best result. They take turns, so that a slow spell of the machine meets them all."""
+    results = [[job() for job in jobs] for _ in range(rounds)]
+    return [min(each, key=lambda result: result.seconds) for each in zip(*results)]
+
+
 def scaling():
     exact = known("box3d", 10)
 
     def ours(cells, ranks):
         # The space's own error is 1.19e-4 at 32 cells a side, and falls as h^4.
         job = {"problem": "box3d", "count": 10, "degree": 2, "cells": cells, "ranks": ranks}
-        return ours_checked(
-            exact, 1.1 * 1.21e-4 * (32 / cells) ** 4 * exact, f"{cells}^3 boxes, {ranks} rank(s)", **job
-        )
+        allowed, name = 1.1 * 1.21e-4 * (32 / cells) ** 4 * exact, f"{cells}^3 boxes, {ranks} rank(s)"
+        return lambda: ours_checked(exact, allowed, name, **job)
 
-    table("Example 1, P2, 10 values: two ranks against one", ours(48, 2), ours(48, 1))
-    table("Example 1, P2, 10 values: ten times the unknowns", ours(32, 1), ours(69, 1))
+    def two_at_once():
+        with ThreadPoolExecutor(2) as pool:
+            slower = max(pool.map(lambda job: job(), [ours(38, 1)] * 2), key=lambda result: result.seconds)
+        return replace(slower, name="two such runs at once")
+
+    table("Example 1, P2, 10 values: two ranks against one", *fastest_in_turn(3, ours(48, 2), ours(48, 1)))
+    table("What two busy cores cost each other", *fastest_in_turn(3, ours(38, 1), two_at_once))
+    table("Example 1, P2, 10 values: ten times the unknowns", *fastest_in_turn(3, ours(32, 1), ours(69, 1)))
 
 
 def many():
     job = {"problem": "square", "count": 100, "cells": 256, "degree": 2}
     exact = known("square", 100)
-    peer = run("SLEPc shift-invert, MUMPS", SLEPC, **job, solver="shift-invert", tol=1e-5, extra=2)
+    lanczos = {"solver": "shift-invert", "tol": 1e-5, "extra": 2}
+    peer = run("SLEPc shift-invert, PETSc's LU", SLEPC, **job, **lanczos, factors="petsc")
     ours = ours_checked(exact, 1.1 * (peer.values[:100] - exact), **job)
+    mumps = run("SLEPc shift-invert, MUMPS", SLEPC, **job, **lanczos, factors="amf")
     other = tuned(
         "SLEPc LOBPCG, GAMG",
         SLEPC,
@@ -176,13 +195,20 @@ def many():
         solver="lobpcg",
         limit=peer.seconds,
     )
-    table("Square, P2 on 256^2 boxes, 100 values", ours, peer, other)
+    table("Square, P2 on 256^2 boxes, 100 values", ours, peer, mumps, other)
 
 
 def multilevel():
     job, exact = {"problem": "square", "count": 6, "degree": 1}, known("square", 6)
     peer = run(
-        "SLEPc shift-invert, MUMPS", SLEPC, **job, cells=1024, solver="shift-invert", tol=1e-5, extra=2
+        "SLEPc shift-invert, MUMPS",
+        SLEPC,
+        **job,
+        cells=1024,
+        solver="shift-invert",
+        tol=1e-5,
+        extra=2,
+        factors="amf",
     )
     allowed = 1.1 * (peer.values[:6] - exact)
     davidson = tuned(

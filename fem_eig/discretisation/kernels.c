@@ -10,6 +10,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define LANES 4
 #define MOST_QUADS 4
+#define AHEAD 640
 
 typedef double Quad __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
@@ -27,6 +28,16 @@ typedef struct {
     case 3: loop(3, __VA_ARGS__); break;        \
     default: loop(MOST_QUADS, __VA_ARGS__);     \
   }
+
+/* Ask for the entries that lie AHEAD of a row's, forwards or backwards. The processor's own guesses
+ * fail among so many streams, and most of all on half rows. A prefetch past the end is harmless. */
+INLINE void prefetch(Rows K, ptrdiff_t row, int direction) {
+  for (ptrdiff_t e = K.starts[row]; e < K.starts[row + 1]; e += 16) {
+    __builtin_prefetch(K.values + e + direction * AHEAD);
+    __builtin_prefetch(K.values + e + direction * AHEAD + 8);
+    __builtin_prefetch(K.columns + e + direction * AHEAD);
+  }
+}
 
 INLINE void read_row(int quads, int width, const double *row, ptrdiff_t height, Quad *to) {
   for (int k = 0; k < quads * LANES; k++) to[k / LANES][k % LANES] = k < width ? row[k * height] : 0;
@@ -49,6 +60,8 @@ INLINE void multiply_loop(int quads, int paired, int width, ptrdiff_t height, in
                           const Rows *B, Quad *const *packed, const double *R, double *Y, double *Z) {
   for (ptrdiff_t row = 0; row < height; row++) {
     Quad y[MOST_QUADS] = {0}, z[MOST_QUADS] = {0}, r[MOST_QUADS] = {0};
+    prefetch(A[0], row, 1);
+    if (paired) prefetch(B[0], row, 1);
     for (int part = 0; part < parts; part++)
       for (ptrdiff_t e = A[part].starts[row], end = A[part].starts[row + 1]; e < end; e++) {
         const Quad *x = packed[part] + (ptrdiff_t)A[part].columns[e] * quads;
@@ -83,6 +96,7 @@ INLINE void relax_loop(int quads, int width, ptrdiff_t height, Rows K, const dou
     Quad sum[MOST_QUADS] = {0};
     read_row(quads, width, R + row, height, sum);
     ptrdiff_t e = K.starts[row], end = K.starts[row + 1];
+    prefetch(K, row, 1);
     for (; e < end && K.columns[e] < row; e++)
       for (int q = 0; q < quads; q++) sum[q] -= K.values[e] * x[(ptrdiff_t)K.columns[e] * quads + q];
     const double inverse = e < end && K.columns[e] == row && K.values[e] ? 1 / K.values[e] : 0;
@@ -91,6 +105,7 @@ INLINE void relax_loop(int quads, int width, ptrdiff_t height, Rows K, const dou
   for (ptrdiff_t row = height - 1; row >= 0; row--) {
     Quad sum[MOST_QUADS] = {0};
     ptrdiff_t e = K.starts[row + 1] - 1, start = K.starts[row];
+    prefetch(K, row, -1);
     for (; e >= start && K.columns[e] > row; e--)
       for (int q = 0; q < quads; q++) sum[q] += K.values[e] * x[(ptrdiff_t)K.columns[e] * quads + q];
     const double inverse = e >= start && K.columns[e] == row && K.values[e] ? 1 / K.values[e] : 0;
@@ -115,7 +130,8 @@ void add_cells(ptrdiff_t cells, ptrdiff_t size, const INDEX *unknowns, const Row
     for (int i = 0; i < size; i++) {
       if (unknowns[i] < 0) continue;
       int j = count++;
-      for (; j > 0 && ascending[j - 1] > unknowns[i]; j--) ascending[j] = ascending[j - 1], order[j] = order[j - 1];
+      for (; j > 0 && ascending[j - 1] > unknowns[i]; j--)
+        ascending[j] = ascending[j - 1], order[j] = order[j - 1];
       ascending[j] = unknowns[i], order[j] = i;
     }
     for (int i = 0; i < count; i++) {

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_eig.accuracy.assessment import Assessment, Solved, scales
 from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
+from fem_eig.algebra.counting import count_below
 from fem_eig.algebra.lanczos import within_reach
 from fem_eig.algebra.ritz import polished, rounding_errors
 from fem_eig.algebra.slepc import finite_eigenvalues
@@ -14,7 +15,7 @@ from fem_eig.discretisation.subdomains import Partition, partition
 from fem_eig.discretisation.transfer import interpolate
 from fem_eig.errors import SolverError
 from fem_eig.methods.steps.coarse import coarse_modes, guards_for, shift_guess
-from fem_eig.methods.steps.completeness import clear_of_the_rest, count_is_confirmed
+from fem_eig.methods.steps.completeness import clear_of_the_rest, count_is_confirmed, safe_cut
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.sweeping import Sweeper, good_shift
@@ -149,8 +150,8 @@ class Stepper:
             for earlier in self._earlier:
                 at_poles = (earlier.estimate.singularities.at_vertices < SMOOTH).any(axis=1)
                 is_smaller = 1.5 * earlier.modes.space.size < modes.space.size
-                if is_smaller and clear_of_the_rest(earlier.modes, modes, count, at_poles):
-                    if _is_complete(earlier.solved):
+                if is_smaller and (cut := safe_cut(earlier.modes, modes, count, at_poles)) is not None:
+                    if _holds_all_below(earlier.modes, cut):
                         return None
                     break
         if not can_factorise(modes.space):
@@ -159,7 +160,6 @@ class Stepper:
         return None if count_is_confirmed(modes, count, step.errors) else self._directly(modes.space)
 
 
-def _is_complete(step: Solved) -> bool:
-    """Whether a step's modes, guards included, are the lowest of their space."""
-    modes = step.modes
-    return can_factorise(modes.space) and count_is_confirmed(modes, len(modes.values), 3 * step.remaining)
+def _holds_all_below(modes: Modes, cut: float) -> bool:
+    """Whether their space has no other eigenvalue below a value."""
+    return can_factorise(modes.space) and count_below(modes.space.pencil, cut) == np.sum(modes.values < cut)

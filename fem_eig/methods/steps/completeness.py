@@ -27,20 +27,28 @@ def resolves(modes: Modes, value: float, exempt: Array | bool = False) -> bool:
     )
 
 
-def clear_of_the_rest(coarse: Modes, fine: Modes, count: int, exempt: Array | bool = False) -> bool:
-    """Whether the coarse modes left out were too high to have fallen among the `count` wanted.
+def safe_cut(coarse: Modes, fine: Modes, count: int, exempt: Array | bool = False) -> float | None:
+    """A value above which no coarse mode can fall among the `count` wanted; None unless the last is above.
 
     They are allowed twice the largest relative fall of the modes that were carried along.
     `exempt` flags coarse cells at poles whose states are known to be resolved.
     """
     carried, top = len(fine.values), fine.values[count - 1]
     if carried > len(coarse.values) or not resolves(coarse, top, exempt):
-        return False
+        return None
     floor = min(coarse.space.operator.survey.floor, fine.values[0])  # type: ignore[union-attr]
     heights = coarse.values[:carried] - floor
     fall = np.max((coarse.values[:carried] - fine.values) / np.maximum(heights, 1e-3 * heights[-1]))
     left_out = coarse.values[min(carried, len(coarse.values) - 1)]
-    return bool(left_out - 2 * fall * (left_out - floor) > top)
+    if left_out - 2 * fall * (left_out - floor) <= top:
+        return None
+    # Halfway, to keep clear of the wanted values and of those left out.
+    return (floor + (top - floor) / (1 - 2 * fall) + left_out) / 2
+
+
+def clear_of_the_rest(coarse: Modes, fine: Modes, count: int) -> bool:
+    """Whether the coarse modes left out were too high to have fallen among the `count` wanted."""
+    return safe_cut(coarse, fine, count) is not None
 
 
 def count_is_confirmed(modes: Modes, count: int, accuracy: Array) -> bool:

@@ -1,5 +1,7 @@
 """The local scheme on a given mesh, against the direct solve and the paper's theorems."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import ufl
@@ -174,13 +176,19 @@ def test_each_solver_takes_petsc_options(capfd):
 
 
 @pytest.mark.parallel
-def test_start_never_leaves_the_mesh_coarser_than_was_asked():
-    first = solve(unit_box(2, 4), 2, degree=2)
-    for problem, refinements in ((unit_box(2, 4), 2), (unit_box(2, 16), 0)):
-        fresh = solve(problem, 2, degree=2, refinements=refinements)
-        started = solve(problem, 2, degree=2, refinements=refinements, start=first)
-        assert started.dofs == fresh.dofs
-        assert solve(problem, 2, degree=2, refinements=refinements, start=started).dofs == fresh.dofs
+def test_start_at_a_fixed_degree_never_changes_the_mesh():
+    def problem(cells):
+        return Problem(box([[0, 1], [0, 1]], cells), potential="1e3 * (y - 0.5)^2")
+
+    first = solve(problem([8, 2]), 2, degree=2, refinements=1)
+    again = solve(problem([8, 2]), 2, degree=2, refinements=1, start=first)
+    assert again.functions[0].function_space.mesh is first.functions[0].function_space.mesh
+    for cells, refinements in (([2, 8], 1), ([8, 2], 2)):
+        with pytest.warns(fem_eig.InputWarning, match="not used") if comm.rank == 0 else nullcontext():
+            started = solve(problem(cells), 2, degree=2, refinements=refinements, start=first)
+        assert started.values == pytest.approx(
+            solve(problem(cells), 2, degree=2, refinements=refinements).values, 1e-9
+        )
 
 
 @pytest.mark.parallel
@@ -192,6 +200,25 @@ def test_a_large_plane_problem_is_solved_by_multigrid(monkeypatch):
     settled = solve(unit_box(2, 100), 4, degree=2, sweeps=8).values
     exact = unit_box_values(2, 4)
     assert np.all((exact < spectrum.values) & (spectrum.values - exact < 1.1 * (settled - exact)))
+
+
+def test_a_wrong_petsc_option_is_named():
+    PETSc.Options()["fem_eig_local_pc_type"] = "nonsense"
+    try:
+        with pytest.raises(fem_eig.InputError, match="fem_eig_local_"):
+            solve(unit_box(2, 8), 1, degree=2)
+    finally:
+        del PETSc.Options()["fem_eig_local_pc_type"]
+
+
+@pytest.mark.parametrize(
+    ("lengths", "cells", "stiffness", "options"),
+    [([1, 1, 0.005], 14, [1, 1, 1], {}), ([1, 1], 12, [1, 1e-4], {"refinements": 1, "subdomains": 5})],
+)
+def test_thin_and_anisotropic_boxes_are_as_good_as_direct(lengths, cells, stiffness, options):
+    problem = Problem(box([[0, length] for length in lengths], cells), diffusion=np.diag(stiffness).tolist())
+    exact = sums(6, *(a * string(length) for a, length in zip(stiffness, lengths)))
+    assert_as_good_as_direct(problem, exact, degree=2, **options)
 
 
 def test_start_saves_sweeps_at_a_fixed_degree():

@@ -210,6 +210,7 @@ def test_damaged_and_future_files_are_refused(tmp_path):
     for name, damaged in {
         "cut": data[:middle],
         "flipped": data[:middle] + b"oops" + data[middle + 4 :],
+        "renamed": b"subdomains.npx".join(data.rsplit(b"subdomains.npy", 1)),
         "empty": b"",
     }.items():
         (tmp_path / name).write_bytes(damaged)

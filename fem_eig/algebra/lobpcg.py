@@ -48,11 +48,11 @@ def _starting_vectors(pencil: Pencil, count: int, cycle: Cycle, tol: float) -> A
     X = _aggregated_modes(pencil, count + 2, cycle)  # The last would be slow without a few above it.
     if not X.shape[1]:
         return X
-    iteration, unit, size = RitzIteration(pencil, X, 0), mean_diagonal(pencil.B), np.inf
+    iteration, size = RitzIteration(pencil, X, 0), np.inf
 
     def correct(R: Array, out: Array) -> None:
         nonlocal size  # As SLEPc measures it. The step that follows about halves it.
-        size = np.max((np.sqrt(blocks.dots(pencil.comm, R, R) / unit) / iteration.values)[:count])
+        size = np.max((np.sqrt(blocks.dots(pencil.comm, R, R)) / iteration.values)[:count])
         cycle(R, out)
 
     for _ in range(_MOST_SMOOTHINGS):
@@ -67,14 +67,15 @@ def lowest_by_lobpcg(
     """The lowest eigenpairs to a relative residual, by LOBPCG. `cycle` is for A - shift B."""
     K = pencil.shifted(shift)
     unit_k, unit_b = mean_diagonal(K), mean_diagonal(pencil.B)
-    eps = new_eps(scaled(K, 1 / unit_k), scaled(pencil.B, 1 / unit_b), name, cycle, unit_k)
+    unitless = Pencil(scaled(K, 1 / unit_k), scaled(pencil.B, 1 / unit_b), pencil.tdim)
+    eps = new_eps(unitless.A, unitless.B, name, cycle, unit_k)
     eps.setType(SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)
     eps.setTolerances(tol, 500)
     if cycle.levels is not None:
         with contextlib.suppress(ShiftTooHigh):
-            start = _starting_vectors(Pencil(K, pencil.B, pencil.tdim), count, cycle.levels, max(tol, 0.01))
+            start = _starting_vectors(unitless, count, cycle.levels, max(tol, 0.01))
             eps.setInitialSpace(as_vectors(start, K.comm))
     X = eigenvectors(eps, count)
     if X.shape[1] < count:

@@ -13,7 +13,7 @@ from fem_eig.algebra.cycle import Cycle
 from fem_eig.discretisation import kernels
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
-from fem_eig.errors import SolverError
+from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array, anywhere, collective, largest
 
 type Kind = Literal["factor", "planar", "lu", "relax", "cycle", "multigrid"]
@@ -77,6 +77,10 @@ def _read_options(ksp: PETSc.KSP) -> None:
         options[name] = False
     try:
         ksp.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(
+            f"PETSc refused an option that starts with -{ksp.getOptionsPrefix()}. Correct or remove it."
+        ) from error
     finally:
         if is_lent:
             del options[name]

@@ -19,12 +19,11 @@ from fem_eig.methods.steps.completeness import completed
 from fem_eig.methods.steps.entry import algorithm, spectrum_of
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
-from fem_eig.methods.steps.start import inherited_operator
-from fem_eig.methods.steps.stopping import SHARE, least_errors
+from fem_eig.methods.steps.start import inherited_fixed
+from fem_eig.methods.steps.stopping import allowance
 from fem_eig.methods.steps.sweeping import Sweeper, good_shift
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array
 from fem_eig.spectrum import Spectrum
 
 
@@ -36,19 +35,14 @@ def correct_repeatedly(
     `earlier` are modes of a similar problem, which may be better than the coarse ones.
     """
     refinements = round(math.log2(fine.grid.total_cells / coarse.space.grid.total_cells) / fine.grid.tdim)
-    start = with_guards(coarse, count)
-
-    def allowed(values: Array) -> Array:
-        return SHARE * least_errors(coarse, values, fine.degree, refinements)
-
+    start, allowed = with_guards(coarse, count), allowance(coarse, fine.degree, refinements)
     sweeper = Sweeper(fine, parts, good_shift(coarse.values, coarse.shift), coarse)
     sweeper.prolongation = prolongation(coarse.space, fine)
     X = blocks.product(sweeper.prolongation, start.vectors)
     if earlier:
         with contextlib.suppress(ShiftTooHigh):
-            X = rayleigh_ritz(fine.pencil, np.hstack([X, interpolate(earlier, fine)]), coarse.shift)[1][
-                :, : X.shape[1]
-            ]
+            _, best = rayleigh_ritz(fine.pencil, np.hstack([X, interpolate(earlier, fine)]), coarse.shift)
+            X = best[:, : X.shape[1]]
     try:
         outcome = sweeper.run(X, count, allowed, sweeps)
     except SolverError:
@@ -76,9 +70,11 @@ def local(
 
     The arguments are those of `fem_eig.solve`. `sweeps=1` is algorithm C exactly.
     """
-    inherited = inherited_operator(problem, start)
+    inherited = inherited_fixed(problem, start, degree, refinements)
     earlier = start.functions + start._guards if start is not None and inherited else []
-    coarse, fine = two_spaces(problem, count, degree, coarse_degree, refinements, inherited)
+    coarse, fine = two_spaces(
+        problem, count, degree, coarse_degree, 0 if inherited else refinements, inherited
+    )
     if (coarse.space.degree, coarse.space.grid) == (fine.degree, fine.grid):
         return spectrum_of(direct_modes(coarse.space, count) if coarse.cycle else coarse, count, "local")
     reason = None

@@ -70,7 +70,7 @@ def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Spectr
     """Read a result that `Spectrum.save` wrote as .femeig, on any number of ranks. Collective."""
     with _readable(path):
         header = on_root(comm, lambda: _read_header(Path(path)))
-        arrays = read_arrays(comm, Path(path))
+        arrays = read_arrays(comm, Path(path), [_HEADER])
         labels = arrays["cell_labels"], arrays["facet_labels"]
         cells = Cells(
             arrays["points"], arrays["vertices"], *labels, arrays.get("nodes"), float(header["misfit"])

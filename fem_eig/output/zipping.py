@@ -5,7 +5,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -69,10 +69,10 @@ def _share(comm: Comm, count: int) -> tuple[int, int]:
     return first, count * (comm.rank + 1) // comm.size - first
 
 
-def read_arrays(comm: Comm, path: Path) -> dict[str, Array]:
-    """An even share of each array's rows. Raises BadZipFile if any is damaged. Collective."""
+def read_arrays(comm: Comm, path: Path, texts: Collection[str]) -> dict[str, Array]:
+    """An even share of each member's rows, texts aside. Raises BadZipFile if one is damaged. Collective."""
     with collective(comm), zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        members = [member for member in archive.infolist() if member.filename not in texts]
     arrays = {}
     for member in members:
         with collective(comm), zipfile.ZipFile(path) as archive, archive.open(member) as file:

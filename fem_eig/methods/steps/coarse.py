@@ -1,7 +1,6 @@
 """Step 1 of every scheme: the first mesh, and SLEPc's modes on it."""
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -125,11 +124,7 @@ def coarse_start(
 ) -> tuple[Modes, int]:
     """The coarse eigenpairs, and the refinements left: a mesh with too few unknowns uses some up."""
     require_nested(coarse_degree, degree)
-    operator = first_operator(problem, degree, refinements)
-    if start is not None:
-        # An earlier result's mesh serves, but is refined until it is as fine as was asked.
-        halvings = math.log2(operator.grid.total_cells / start.grid.total_cells) / start.grid.tdim
-        operator, refinements = start, max(0, math.ceil(halvings + refinements - 0.1))
+    operator = start or first_operator(problem, degree, refinements)
     require_room(operator.grid, degree, count, refinements)
     with phase("mesh"):
         while refinements and Space(operator, degree).size < 2 * count:

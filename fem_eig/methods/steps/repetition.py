@@ -85,12 +85,14 @@ def repeated(
             # Values that cross swap places, so a resting one may move too.
             remaining = np.where(active, remainders(drop, drops, noise), np.maximum(remaining, drop))
             drops = np.where(active, drop, drops)
-        unsettled = remaining > limits(modes.values, count, allowed(modes.values), noise)
+        limit = limits(modes.values, count, allowed(modes.values), noise)
+        unsettled = remaining > limit
         report(f"degree {space.degree}, {space.dofs} dofs, sweep {sweep}: {unsettled.sum()} modes to go")
         if sweeps is None:
             if not unsettled.any():
                 break
-            active = unsettled.copy()
+            # A quick fall may hide a slow one, so a mode rests only when it is well within its limit.
+            active = remaining > np.maximum(limit / 5, noise)
             active[count:] |= active[count - 1]
     left = np.max((np.abs(first - modes.values) + remaining) / np.maximum(gain, 100 * noise))
     # A copy, since a step's vectors may be part of a much larger block.

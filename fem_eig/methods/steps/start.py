@@ -5,6 +5,8 @@ import numpy as np
 from fem_eig.errors import InputError, InputWarning, brief
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
+from fem_eig.geometry.refinement import refine_uniformly
+from fem_eig.methods.steps.coarse import first_operator
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.exchange import find_twins
@@ -33,6 +35,29 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
     )
     warn(domain.comm, message, InputWarning)
     return None
+
+
+def inherited_fixed(
+    problem: Problem, start: Spectrum | None, degree: int, refinements: int
+) -> Operator | None:
+    """As `inherited_operator`, if that mesh is the one asked for: no estimate would show a worse one."""
+    operator = inherited_operator(problem, start)
+    if operator is not None:
+        asked = refine_uniformly(first_operator(problem, degree, refinements).grid, refinements)
+        if not np.allclose(
+            *(_fingerprint(grid, problem.domain.bounds) for grid in (operator.grid, asked)), 1e-9, 0
+        ):
+            message = "start was not used: without tol it needs the same cells or size, and refinements."
+            warn(problem.domain.comm, message, InputWarning)
+            return None
+    return operator
+
+
+def _fingerprint(grid: Grid, bounds: Array) -> Array:
+    """Sums over the cells, which tell meshes apart however they are numbered and shared."""
+    corners = (grid.corners() - bounds[:, 0]) / np.ptp(bounds, axis=1).max()
+    weights = 1 / (1 + corners.mean(axis=1) @ np.array([2.3, 3.7, 1.3])[: grid.gdim])
+    return total(grid.comm, [grid.num_cells, *weights @ np.ptp(corners, axis=1) ** 2])
 
 
 def _is_continuous(start: Spectrum) -> bool:

@@ -11,6 +11,10 @@ from fem_eig.discretisation.pencil import Pencil
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.parallel import Array
 
+_SHARE = 0.07
+"""The part of the space's own error that may be left to the iteration; the promise is 0.1."""
+_DIRECTIONS = {1: 1, 2: 3, 3: 4}
+
 
 def noise_level(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
     """The change in each value that rounding alone can cause in a sweep."""
@@ -19,8 +23,11 @@ def noise_level(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
 
 
 def remainders(drops: Array, earlier_drops: Array, noise: Array) -> Array:
-    """How far each value has yet to fall: the tail of a geometric series of ratio at least 1/2."""
-    ratios = np.clip(drops / np.maximum(earlier_drops, noise), 0.5, 0.98)
+    """How far each value has yet to fall: the tail of a geometric series of ratio at least 1/2.
+
+    The ratio is the root of the last one seen, since sweeps slow down as the quick errors die out.
+    """
+    ratios = np.clip(np.sqrt(drops / np.maximum(earlier_drops, noise)), 0.5, 0.98)
     return np.where(drops > noise, drops * ratios / (1 - ratios), drops)
 
 
@@ -31,15 +38,12 @@ def limits(values: Array, count: int, allowed: Array, noise: Array) -> Array:
     return result
 
 
-SHARE = 0.07
-"""The part of the space's own error that may be left to the iteration; the promise is 0.1."""
-
-
-def least_errors(coarse: Modes, values: Array, degree: int, refinements: int) -> Array:
+def _least_errors(coarse: Modes, values: Array, degree: int, refinements: int) -> Array:
     """An estimate of the fine space's own eigenvalue errors, from how far the values have fallen.
 
     A wave of number k has the relative error c_p (k h)^(2p) at degree p (Ainsworth 2004). The fall
-    from the coarse value gives k h. Uneven meshes, higher dimensions and singularities only add.
+    from the coarse value gives k h. Uneven meshes and singularities only add. But on flat or
+    anisotropic cells the fall is a sum over several directions, each of which shrinks as if it were alone.
     """
 
     def constant(p: int) -> float:
@@ -53,7 +57,8 @@ def least_errors(coarse: Modes, values: Array, degree: int, refinements: int) ->
     rates = np.where(heights > 1e-3 * heights[-1], falls / heights, np.inf)
     falls = np.minimum(falls, sliding_window_view(np.pad(rates, 2, "edge"), 5).min(axis=1) * heights)
     turn_squared = (falls / constant(coarse.space.degree)) ** (1 / coarse.space.degree) / 4**refinements
-    return heights * np.minimum(constant(degree) * turn_squared**degree, falls)
+    directions = _DIRECTIONS[coarse.space.grid.tdim] if degree > coarse.space.degree else 1
+    return heights * np.minimum(constant(degree) * turn_squared**degree / directions, falls)
 
 
 type Allowance = Callable[[Array], Array]
@@ -62,4 +67,4 @@ type Allowance = Callable[[Array], Array]
 
 def allowance(coarse: Modes, degree: int, refinements: int) -> Allowance:
     """A small share of the error of the space that many refinements above the coarse one."""
-    return lambda values: SHARE * least_errors(coarse, values, degree, refinements)
+    return lambda values: _SHARE * _least_errors(coarse, values, degree, refinements)

@@ -44,9 +44,8 @@ def inherited_fixed(
     operator = inherited_operator(problem, start)
     if operator is not None:
         asked = refine_uniformly(first_operator(problem, degree, refinements).grid, refinements)
-        if not np.allclose(
-            *(_fingerprint(grid, problem.domain.bounds) for grid in (operator.grid, asked)), 1e-9, 0
-        ):
+        ours, theirs = (_fingerprint(grid, problem.domain.bounds) for grid in (operator.grid, asked))
+        if not np.allclose(ours, theirs, 1e-9, 0):
             message = "start was not used: without tol it needs the same cells or size, and refinements."
             warn(problem.domain.comm, message, InputWarning)
             return None

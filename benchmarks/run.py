@@ -49,6 +49,16 @@ def table(title, ours, *others):
         )
 
 
+def in_turn(rounds, *jobs):
+    """Each job's median result, with its range noted. They take turns, so a slow spell meets them all."""
+    medians = []
+    for results in zip(*([job() for job in jobs] for _ in range(rounds))):
+        ordered = sorted(results, key=lambda result: result.seconds)
+        median, spread = ordered[rounds // 2], f"{ordered[0].seconds:.3g} to {ordered[-1].seconds:.3g} s"
+        medians.append(replace(median, note=f"{median.note}; {spread}"))
+    return medians
+
+
 def ours_checked(exact, allowed, name="fem_eig", **arguments):
     result = run(name, OURS, **arguments)
     assert meets(result, exact, allowed), f"we missed the accuracy: {result}"
@@ -119,7 +129,7 @@ def tolerance():
     settings += [setting | {"factors": "amf"} for setting in settings]
     peer = tuned("SLEPc shift-invert", SLEPC, exact, 1e-6 * exact, settings, fastest=True, **job, **by_hand)
     ours = functools.partial(ours_checked, exact, 1e-6 * exact, **job, tol=1e-6)
-    table("Example 1, 10 values to 1e-6", *fastest_in_turn(5, ours, peer.again))
+    table("Example 1, 10 values to 1e-6", *in_turn(5, ours, peer.again))
 
     exact = known("lshape", 10)
     ours = functools.partial(ours_checked, exact, 1e-8 * exact, problem="lshape", count=10, tol=1e-8)
@@ -132,7 +142,7 @@ def tolerance():
                 "NGSolve hp", "with_ngsolve.lshape", exact, 1e-8 * exact, settings, True, count=10, repeats=2
             ).again
         )
-    results = fastest_in_turn(7, *jobs)
+    results = in_turn(7, *jobs)
     widths = np.subtract(results[1].extras["upper"], results[1].extras["lower"]) / exact
     results[1].note += f", enclosed to {widths.max():.0e}"
     table("L-shape, 10 values to 1e-8", *results)
@@ -153,12 +163,6 @@ def accuracy():
             )
 
 
-def fastest_in_turn(rounds, *jobs):
-    """Each job's best result. They take turns, so that a slow spell of the machine meets them all."""
-    results = [[job() for job in jobs] for _ in range(rounds)]
-    return [min(each, key=lambda result: result.seconds) for each in zip(*results)]
-
-
 def scaling():
     exact = known("box3d", 10)
 
@@ -173,9 +177,9 @@ def scaling():
             slower = max(pool.map(lambda job: job(), [ours(38, 1)] * 2), key=lambda result: result.seconds)
         return replace(slower, name="two such runs at once")
 
-    table("Example 1, P2, 10 values: two ranks against one", *fastest_in_turn(3, ours(48, 2), ours(48, 1)))
-    table("What two busy cores cost each other", *fastest_in_turn(3, ours(38, 1), two_at_once))
-    table("Example 1, P2, 10 values: ten times the unknowns", *fastest_in_turn(3, ours(32, 1), ours(69, 1)))
+    table("Example 1, P2, 10 values: two ranks against one", *in_turn(5, ours(48, 2), ours(48, 1)))
+    table("What two busy cores cost each other", *in_turn(5, ours(38, 1), two_at_once))
+    table("Example 1, P2, 10 values: ten times the unknowns", *in_turn(5, ours(32, 1), ours(69, 1)))
 
 
 def many():
@@ -222,8 +226,9 @@ def multilevel():
         solver="gd",
         limit=peer.seconds,
     )
-    ours, quarter = (
-        ours_checked(
+    jobs = (
+        functools.partial(
+            ours_checked,
             exact,
             allowed * 4 ** (5 - n),
             f"multilevel, {32 * 2**n}^2 boxes",
@@ -234,6 +239,7 @@ def multilevel():
         )
         for n in (5, 4)
     )
+    ours, quarter = in_turn(5, *jobs)
     table("Square, P1 on 1024^2 boxes, 6 values", ours, peer, davidson, quarter)
 
 

@@ -20,12 +20,14 @@ def conjugate_gradients(
     E[:], R = 0, R.copy(order="F")
     directions = precondition(R)
     first = sizes = blocks.dots(comm, R, directions)
+    work = blocks.empty(*R.shape)
     while True:
-        images = blocks.product(K, directions)
+        images = blocks.product(K, directions, out=work)
         steps = sizes / (blocks.dots(comm, directions, images) + tiny)
-        E += steps * directions
-        R -= steps * images
+        R -= np.multiply(images, steps, out=work)
+        E += np.multiply(directions, steps, out=work)
         smoothed = precondition(R)
         previous, sizes = sizes, blocks.dots(comm, R, smoothed)
         yield steps * previous, np.abs(sizes) / (np.abs(first) + tiny)
-        directions = smoothed + sizes / (previous + tiny) * directions
+        directions *= sizes / (previous + tiny)
+        directions += smoothed

@@ -193,7 +193,7 @@ def test_start_at_a_fixed_degree_never_changes_the_mesh():
 
 @pytest.mark.parallel
 def test_a_large_plane_problem_is_solved_by_multigrid(monkeypatch):
-    monkeypatch.setattr("fem_eig.methods.steps.coarse._LARGE_PLANE", 5000)
+    monkeypatch.setattr("fem_eig.methods.steps.coarse.LARGE_PLANE", 5000)
     spectrum = solve(unit_box(2, 100), 4, degree=2)
     assert "counting" not in spectrum.seconds
     monkeypatch.undo()

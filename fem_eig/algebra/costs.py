@@ -4,6 +4,9 @@ from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space
 from fem_eig.runtime.memory import available_bytes
 
+LARGE_PLANE = 200_000
+"""From this many unknowns, multigrid beats factorising in the plane too."""
+
 
 def factor_cost(size: float, entries: float, tdim: int) -> tuple[float, float]:
     """About the seconds and bytes that factorising takes, fitted to MUMPS on one core."""

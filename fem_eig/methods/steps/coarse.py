@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from fem_eig.algebra.costs import pencil_factor_cost
+from fem_eig.algebra.costs import LARGE_PLANE, pencil_factor_cost
 from fem_eig.algebra.lanczos import lowest_by_factorising
 from fem_eig.algebra.lobpcg import lowest_by_lobpcg
 from fem_eig.algebra.slepc import finite_eigenvalues
@@ -23,8 +23,6 @@ from fem_eig.runtime.progress import phase
 
 _GAP = 0.15
 """Guards are carried up to the first coarse value that is this much above the wanted ones."""
-_LARGE_PLANE = 200_000
-"""From this many unknowns, multigrid beats factorising in the plane too."""
 DEFAULT_CELLS = {1: 128, 2: 2048, 3: 24576}
 """The size of the mesh for a fixed degree, where the user chose none."""
 
@@ -83,7 +81,7 @@ def slepc_pairs(
     count = min(count, finite_eigenvalues(pencil))
     guess, step, sure = below
     seconds, memory = pencil_factor_cost(pencil)
-    is_large_plane = pencil.tdim == 2 and name == "coarse" and pencil.size > _LARGE_PLANE
+    is_large_plane = pencil.tdim == 2 and name == "coarse" and pencil.size > LARGE_PLANE
     suits_lobpcg = (
         sure
         and (pencil.tdim == 3 or is_large_plane)

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.costs import LARGE_PLANE
 from fem_eig.algebra.regions import RegionSolver
 from fem_eig.algebra.solvers import Kind, Solver, exact_kind, factor_kind
 from fem_eig.discretisation.matrices import Mat, submatrix
@@ -49,10 +50,8 @@ class Correction:
     def add_coarse_solve(self, P: Mat, solver: Solver | None, tdim: int) -> None:
         """Follow each correction by a solve in the range of P; by default with the Galerkin matrix."""
         if solver is None:
-            galerkin = self._K.ptap(P)
-            solver = Solver(
-                galerkin, factor_kind(tdim) if tdim < 3 or P.getSize()[1] < 5000 else "cycle", "coarse"
-            )
+            is_large = P.getSize()[1] > {1: np.inf, 2: LARGE_PLANE, 3: 5000}[tdim]
+            solver = Solver(self._K.ptap(P), "cycle" if is_large else factor_kind(tdim), "coarse")
         self._coarse = P, P.transpose(PETSc.Mat()), solver
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:

@@ -56,16 +56,16 @@ def matrices(clock, problem, cells, degree):
     return reduced
 
 
-def solve(clock, problem, cells, degree, count, solver, tol, extra=0, factors="mumps", basis=None):
+def solve(clock, problem, cells, degree, count, solver, tol, extra=0, factors="mumps"):
     """`solver` is lobpcg, gd or shift-invert; `extra` more values keep Lanczos from missing a double one.
 
-    `factors` is mumps, amf (MUMPS with that ordering) or petsc; `basis` is the most vectors to hold.
+    `factors` is mumps, amf (MUMPS with that ordering) or petsc.
     """
     A, B = matrices(clock, problem, cells, degree)
     eps = SLEPc.EPS().create(A.comm)
     eps.setOperators(A, B)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setDimensions(count + extra, basis)
+    eps.setDimensions(count + extra)
     eps.setTolerances(tol, 5000)
     st = eps.getST()
     if solver == "shift-invert":

@@ -56,8 +56,9 @@ def _starting_vectors(pencil: Pencil, count: int, cycle: Cycle, tol: float) -> A
         cycle(R, out)
 
     for _ in range(_MOST_SMOOTHINGS):
-        if size > 1.5 * tol:
-            iteration.sweep(correct, np.arange(len(iteration.values)))
+        iteration.sweep(correct, np.arange(len(iteration.values)))
+        if not size > 1.5 * tol:
+            break
     return iteration.vectors[:, :count]
 
 

@@ -72,13 +72,17 @@ def _require_blocks(shape: tuple[int, int], *blocks: Array | None) -> None:
             raise ValueError(f"Expected a column-major block of shape {shape}, not {block.shape}.")
 
 
+def _ghosts(matrix: Mat) -> Array:
+    """A view of the global unknowns of the matrix's ghost columns."""
+    count, address = _get("MatGetGhosts", matrix.handle, _INDEX(), ctypes.c_void_p())
+    return np.asarray((_INDEX * count).from_address(address or 0))
+
+
 def _ghost_pattern(matrix: Mat) -> PETSc.SF:
     """Who holds the unknowns of the matrix's ghost columns. It is kept with the matrix."""
     pattern = matrix.query("fem_eig ghosts")
     if pattern is None:
-        count, address = _get("MatGetGhosts", matrix.handle, _INDEX(), ctypes.c_void_p())
-        ghosts = np.array((_INDEX * count).from_address(address or 0), PETSc.IntType)
-        starts = matrix.getOwnershipRangesColumn()
+        ghosts, starts = _ghosts(matrix), matrix.getOwnershipRangesColumn()
         owners = np.searchsorted(starts, ghosts, side="right") - 1
         pattern = PETSc.SF().create(matrix.comm)
         places = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
@@ -95,7 +99,7 @@ def _row_type(width: int) -> MPI.Datatype:
 def _ghost_rows(matrix: Mat, packed: Array) -> Array:
     """The other ranks' packed rows that the matrix needs, in one message from each neighbour."""
     pattern, width = _ghost_pattern(matrix), packed.shape[1]
-    ghosts = np.empty((len(pattern.getGraph()[2]), width))
+    ghosts = np.empty((len(_ghosts(matrix)), width))
     pattern.bcastBegin(_row_type(width), packed, ghosts, MPI.REPLACE)
     pattern.bcastEnd(_row_type(width), packed, ghosts, MPI.REPLACE)
     return ghosts
@@ -117,10 +121,10 @@ def multiply(matrices: Sequence[Mat], X: Array, images: Sequence[Array], R: Arra
 
 def relax(matrix: Mat, R: Array, E: Array) -> None:
     """Fill E by one symmetric Gauss-Seidel step on this rank's own rows and columns."""
-    height = matrix.getLocalSize()[0]
+    height, K = matrix.getLocalSize()[0], _rows(matrix)
     _require_blocks((height, R.shape[1]), R, E)
     for panel, width, padded in _panels(R.shape[1]):
-        _run("relax", width, height, _rows(matrix), R[:, panel], E[:, panel], workspace(height, padded))
+        _run("relax", width, height, K, R[:, panel], E[:, panel], workspace(height, padded))
 
 
 def add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:

@@ -19,7 +19,7 @@ from fem_eig.geometry.grid import chunks
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.sampling import can_evaluate, evaluate
 from fem_eig.problem.trees import Expr, contains
-from fem_eig.runtime.parallel import Array, Comm, anywhere
+from fem_eig.runtime.parallel import Array, Comm, anywhere, share
 
 type Rule = tuple[Array, Array]
 """Points in [0, 1] and their weights."""
@@ -189,8 +189,9 @@ class MultilinearSpace:
 
         parts = ((rows, matrices(own[rows], boxes)) for rows, boxes in self.own_cells(comm))
         unknowns = self._unknowns(own[:, None] + corners)
-        return summed_pencil(comm, unknowns, len(_share(comm, self.size)), parts, len(self.axes))
+        return summed_pencil(comm, unknowns, len(share(comm, self.size)), parts, len(self.axes))
 
 
 def _share(comm: Comm, count: int) -> Array:
-    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    own = share(comm, count)
+    return np.arange(own.start, own.stop)

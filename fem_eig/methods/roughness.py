@@ -55,7 +55,7 @@ def erratic_errors(comm: Comm, space: MultilinearSpace, values: Array, X: Array)
         if not is_polynomial(each.coefficient)
     ]
     pencil = space.assemble(comm, integrals, size)
-    a, b = (blocks.dots(comm, X, blocks.product(M, X)) for M in (pencil.A, pencil.B))
+    a, b = (blocks.dots(comm, X, image) for image in blocks.images(pencil, X))
     return _WORST_JUMP * (a + np.abs(values) * b)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_eig.output.writing import atomically
-from fem_eig.runtime.parallel import Array, Comm, collective, offset
+from fem_eig.runtime.parallel import Array, Comm, collective, offset, share
 
 _POLYNOMIAL, _ONE = 0xEDB88320, 1 << 31
 """CRC-32's, and the polynomial 1; the highest bit stands for the lowest power."""
@@ -63,12 +63,6 @@ def write_zip(comm: Comm, path: Path, texts: Mapping[str, str], arrays: Mapping[
         writer.append_on_root(finish)
 
 
-def _share(comm: Comm, count: int) -> tuple[int, int]:
-    """Where this rank's even share starts, and how large it is."""
-    first = count * comm.rank // comm.size
-    return first, count * (comm.rank + 1) // comm.size - first
-
-
 def read_arrays(comm: Comm, path: Path, texts: Collection[str]) -> dict[str, Array]:
     """An even share of each member's rows, texts aside. Raises BadZipFile if one is damaged. Collective."""
     with collective(comm), zipfile.ZipFile(path) as archive:
@@ -76,16 +70,16 @@ def read_arrays(comm: Comm, path: Path, texts: Collection[str]) -> dict[str, Arr
     arrays = {}
     for member in members:
         with collective(comm), zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            first, count = _share(comm, member.file_size)
-            file.seek(first)
-            piece = file.read(count)
+            own = share(comm, member.file_size)
+            file.seek(own.start)
+            piece = file.read(len(own))
         if _checksum(comm, piece) != member.CRC:
             raise zipfile.BadZipFile(f"{member.filename} is damaged")
         with collective(comm), zipfile.ZipFile(path) as archive, archive.open(member) as file:
             np.lib.format.read_magic(file)
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-            (first, count), row_bytes = _share(comm, shape[0]), math.prod(shape[1:]) * dtype.itemsize
-            file.seek(first * row_bytes, os.SEEK_CUR)
-            rows = np.frombuffer(file.read(count * row_bytes), dtype)
-            arrays[member.filename.removesuffix(".npy")] = rows.reshape(count, *shape[1:]).copy()
+            own, row_bytes = share(comm, shape[0]), math.prod(shape[1:]) * dtype.itemsize
+            file.seek(own.start * row_bytes, os.SEEK_CUR)
+            rows = np.frombuffer(file.read(len(own) * row_bytes), dtype)
+            arrays[member.filename.removesuffix(".npy")] = rows.reshape(len(own), *shape[1:]).copy()
     return arrays

@@ -74,6 +74,11 @@ def offset(comm: Comm, count: int) -> int:
     return comm.exscan(int(count)) or 0
 
 
+def share(comm: Comm, count: int) -> range:
+    """This rank's even share of the numbers below `count`."""
+    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
 def everyones(comm: Comm, rows: Array) -> Array:
     """The rows of all ranks, on all ranks. For few rows only."""
     return np.concatenate(comm.allgather(rows))

@@ -48,7 +48,7 @@ class AugmentedSpace:
         # U lies almost in the coarse space; only what is orthogonal to that makes a stable basis.
         projection = self._solver(blocks.product(self._restriction, blocks.product(self._K, U)))
         W = U - blocks.product(self._Q, projection)
-        images = [blocks.product(M, W) for M in (fine.pencil.A, fine.pencil.B)]
+        images = blocks.images(fine.pencil, W)
         corners = [blocks.gram(fine.comm, W, image) for image in images]
         basis = fine.comm.bcast(_independent(corners[0] - shift * corners[1], values - shift))
         basis *= np.sqrt(unit_of(self._pencil.shifted(shift)))

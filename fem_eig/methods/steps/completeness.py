@@ -1,7 +1,5 @@
 """Making sure that no eigenvalue was missed because the coarse space could not see it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
@@ -10,6 +8,7 @@ from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.repetition import Outcome
+from fem_eig.methods.steps.stopping import Allowance
 from fem_eig.runtime.parallel import Array, largest
 
 _RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.8}
@@ -59,7 +58,7 @@ def count_is_confirmed(modes: Modes, count: int, accuracy: Array) -> bool:
 
 
 def completed(
-    coarse: Modes, outcome: Outcome, count: int, allowed: Callable[[Array], Array]
+    coarse: Modes, outcome: Outcome, count: int, allowed: Allowance
 ) -> tuple[Modes, int, str | None]:
     """The outcome's modes, or SLEPc's if they miss one or stalled; its sweeps; and any doubt left."""
     modes, fine = outcome.modes, outcome.modes.space

@@ -55,7 +55,7 @@ class Correction:
         self._coarse = P, P.transpose(PETSc.Mat()), solver
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
-        """The corrections. If they go to `out`, R is used up."""
+        """The corrections. With a coarse solve, R is used up."""
         with phase("local solves"):
             E = self._local(R, out)
             if self._strip is not None:
@@ -63,7 +63,7 @@ class Correction:
         if self._coarse is not None:
             with phase("coarse solves"):
                 P, restriction, solver = self._coarse
-                rough = blocks.remainder(R, self._K, E, out=R if out is not None else None)
+                rough = blocks.remainder(R, self._K, E, out=R)
                 blocks.remainder(E, P, -solver(blocks.product(restriction, rough)), out=E)
         return E
 

@@ -91,7 +91,7 @@ class Sweeper:
 
     def _lower_shift(self, X: Array) -> None:
         pencil = self._space.pencil
-        a, b = (blocks.dots(pencil.comm, X, blocks.product(M, X)) for M in (pencil.A, pencil.B))
+        a, b = (blocks.dots(pencil.comm, X, image) for image in blocks.images(pencil, X))
         self._shift -= 3 * np.abs(np.sort(a / b)[len(a) // 2] - self._shift)
         self._correction = None
         if not np.isfinite(self._shift):

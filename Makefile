@@ -30,7 +30,7 @@ demo: setup ## solve two problems on two ranks
 	$(RUN) mpirun -n $(RANKS) fem-eig solve lshape --count 10 --tol 1e-9
 
 # MPI ranks wait by spinning, so the reruns under mpirun get the cores to themselves.
-test: ## run the tests; TESTS=tests/test_shapes.py picks some
+test: ## run the tests; TESTS=tests/geometry picks some
 	$(SETUP) test
 ifdef TESTS
 	$(PYTEST) $(TESTS)

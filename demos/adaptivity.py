@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fem_eig
-from fem_eig.accuracy.bisection import adapted_algorithm_c
+from fem_eig.adaptivity.experiment import adapted_algorithm_c
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--indicator", choices=["recovery", "flux-jump"], default="recovery")

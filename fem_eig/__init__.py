@@ -9,8 +9,8 @@ from fem_eig.runtime.stack import require_stack
 if TYPE_CHECKING:
     from fem_eig import methods
     from fem_eig.driver import solve
+    from fem_eig.formats import read_mesh
     from fem_eig.geometry.box import box, radial
-    from fem_eig.geometry.files import read_mesh
     from fem_eig.geometry.shapes import ball, polygon
     from fem_eig.output.archive import load
     from fem_eig.problem.files import read_problem
@@ -44,7 +44,7 @@ _HOMES = {
     "load": "output.archive",
     "polygon": "geometry.shapes",
     "radial": "geometry.box",
-    "read_mesh": "geometry.files",
+    "read_mesh": "formats",
     "read_problem": "problem.files",
     "solve": "driver",
 }

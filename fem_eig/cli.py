@@ -108,7 +108,7 @@ def _read(source: str, cells: list[str] | None = None, size: str | None = None) 
     from fem_eig.problem.files import build_problem, read_tables  # isort: skip
     from mpi4py import MPI
 
-    from fem_eig.geometry.files import SUFFIXES
+    from fem_eig.formats import SUFFIXES
 
     comm, path = MPI.COMM_WORLD, Path(source)
     if not path.suffix and not comm.bcast(os.path.isfile(path)):
@@ -127,7 +127,7 @@ def _read(source: str, cells: list[str] | None = None, size: str | None = None) 
 
 
 def _info(arguments: argparse.Namespace) -> int:
-    from fem_eig.geometry.files import describe
+    from fem_eig.formats import describe
 
     _say(describe(_read(arguments.source).domain))
     return DONE

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from fem_eig import methods
-from fem_eig.accuracy.adaptive import adaptive
-from fem_eig.accuracy.bounds.enclosure import with_bounds
-from fem_eig.accuracy.bounds.hypotheses import require_hypotheses
-from fem_eig.accuracy.plates.adaptive import adaptive_plate
+from fem_eig.adaptivity.adaptive import adaptive
+from fem_eig.adaptivity.plates.adaptive import adaptive_plate
+from fem_eig.bounds.enclosure import with_bounds
+from fem_eig.bounds.hypotheses import require_hypotheses
 from fem_eig.discretisation.elements import choose_element
 from fem_eig.errors import InputError
 from fem_eig.methods.steps.entry import require_problem

@@ -10,7 +10,7 @@ from fem_eig.discretisation import kernels
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.geometry.grid import chunks
-from fem_eig.runtime.parallel import Array, Comm, total
+from fem_eig.runtime.parallel import Array, Comm, allreduce
 
 
 def empty(rows: int, columns: int) -> Array:
@@ -73,12 +73,12 @@ def images(pencil: Pencil, X: Array, out: Sequence[Array] = ()) -> Sequence[Arra
 def gram(comm: Comm, X: Array, Y: Array) -> Array:
     """X^T Y."""
     # BLAS is twice as fast on pieces of a tall block that fit in the cache.
-    return total(comm, sum(X[rows].T @ Y[rows] for rows in chunks(len(X), 128)))
+    return allreduce(comm, sum(X[rows].T @ Y[rows] for rows in chunks(len(X), 128)))
 
 
 def dots(comm: Comm, X: Array, Y: Array) -> Array:
     """The diagonal of X^T Y."""
-    return total(comm, np.einsum("ij,ij->j", X, Y))
+    return allreduce(comm, np.einsum("ij,ij->j", X, Y))
 
 
 def combine(X: Array, coefficients: Array) -> Array:

@@ -4,20 +4,20 @@ import numpy as np
 from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.counting import count_below, definite_shift, none_missing
+from fem_eig.algebra.inertia import count_below, definite_shift, none_missing
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.algebra.slepc import (
     as_vectors,
     eigenvectors,
-    finite_eigenvalues,
     mean_diagonal,
     new_eps,
-    normalised,
+    normalised_ritz_pairs,
+    num_finite_eigenvalues,
 )
-from fem_eig.algebra.solvers import Solver, factorised, scaled
+from fem_eig.algebra.solvers import Solver, factorise_shifted, scaled_copy
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
-from fem_eig.runtime.parallel import Array, largest
+from fem_eig.runtime.parallel import Array, global_max
 from fem_eig.runtime.progress import report
 
 _DENSE_SIZE = 120
@@ -43,7 +43,7 @@ def shift_invert(
     dense = pencil.size <= max(_DENSE_SIZE, 2 * (count + known.shape[1]) + 20)
     factor = unit_k if target is None else -unit_b * (target - shift)
     eps = new_eps(
-        scaled(pencil.B, 1 / unit_b), scaled(K, 1 / unit_k), name, None if dense else solver, factor
+        scaled_copy(pencil.B, 1 / unit_b), scaled_copy(K, 1 / unit_k), name, None if dense else solver, factor
     )
     eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     if target is not None:
@@ -51,7 +51,7 @@ def shift_invert(
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     if dense:
         eps.setType(SLEPc.EPS.Type.LAPACK)
-        return eigenvectors(eps, min(count + known.shape[1], finite_eigenvalues(pencil)))
+        return eigenvectors(eps, min(count + known.shape[1], num_finite_eigenvalues(pencil)))
     if target is not None:
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
     eps.setPurify(False)
@@ -76,12 +76,12 @@ def closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -
     x = np.ones((pencil.local_size, 1))
     for _ in range(3):
         x = solver(blocks.product(pencil.B, x))
-        x /= largest(pencil.comm, np.abs(x))
-    (above,), _ = normalised(pencil, x)
+        x /= global_max(pencil.comm, np.abs(x))
+    (above,), _ = normalised_ritz_pairs(pencil, x)
     while above - shift > 300 * spacing:
         trial = above - (above - shift) / 8
         try:
-            factors = factorised(pencil, trial, "coarse")
+            factors = factorise_shifted(pencil, trial, "coarse")
         except SolverError:
             break
         if factors.negative_eigenvalues:
@@ -118,16 +118,16 @@ def lowest_by_factorising(
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")
         # Lanczos can miss copies of a multiple eigenvalue; deflating the rest brings them out.
-        wanted = min(count, finite_eigenvalues(pencil) - X.shape[1])
+        wanted = min(count, num_finite_eigenvalues(pencil) - X.shape[1])
         found = shift_invert(pencil, shift, solver, wanted, X, name, target)
-        values, X = normalised(pencil, found)
+        values, X = normalised_ritz_pairs(pencil, found)
         values, X = values[:count], X[:, :count]
         if len(values) == count and none_missing(pencil, values, _margins(pencil, values, X, shift)):
             return values, X, within_reach(safe, values, step)
         if len(values) < count or target is not None:
             # It stalls on close values far from the shift, such as those above a deep well.
             target = _beside_first_missing(pencil, values, shift, step)
-            solver = factorised(pencil, target, name)
+            solver = factorise_shifted(pencil, target, name)
     raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
 
 
@@ -136,18 +136,20 @@ def window_by_factorising(
 ) -> tuple[Array, Array, int]:
     """About `count` consecutive eigenpairs around a value, confirmed, and how many lie below them."""
     target = centre + 1e-5 * np.pi * (centre - shift)  # Users often aim exactly at an eigenvalue.
-    solver = factorised(pencil, target, name)
+    solver = factorise_shifted(pencil, target, name)
     X = blocks.empty(pencil.local_size, 0)
     for _ in range(_RESTARTS):
         report(f"SLEPc, {pencil.size} unknowns")
-        wanted = min(count, finite_eigenvalues(pencil) - X.shape[1])
-        values, X = normalised(pencil, shift_invert(pencil, shift, solver, wanted, X, name, target))
-        if len(values) >= min(count, finite_eigenvalues(pencil)):
+        wanted = min(count, num_finite_eigenvalues(pencil) - X.shape[1])
+        values, X = normalised_ritz_pairs(
+            pencil, shift_invert(pencil, shift, solver, wanted, X, name, target)
+        )
+        if len(values) >= min(count, num_finite_eigenvalues(pencil)):
             margins = _margins(pencil, values, X, shift)
             # The outermost values may be parts of multiple ones, so the count is tested inside them.
             gaps = np.flatnonzero(np.diff(values) > 2 * (margins[1:] + margins[:-1])) + 1
             first, last = (gaps[0], gaps[-1]) if len(gaps) > 1 else (0, len(values))
-            if len(values) == finite_eigenvalues(pencil):
+            if len(values) == num_finite_eigenvalues(pencil):
                 return values, X, 0
             below = count_below(pencil, values[first] - margins[first])
             if count_below(pencil, values[last - 1] + margins[last - 1]) - below == last - first:

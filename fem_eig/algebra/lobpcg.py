@@ -14,12 +14,12 @@ from fem_eig.algebra.slepc import (
     eigenvectors,
     mean_diagonal,
     new_eps,
-    normalised,
+    normalised_ritz_pairs,
 )
-from fem_eig.algebra.solvers import Solver, scaled
+from fem_eig.algebra.solvers import Solver, scaled_copy
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
-from fem_eig.runtime.parallel import Array, largest
+from fem_eig.runtime.parallel import Array, global_max
 
 _MOST_SMOOTHINGS = 40
 _AGGREGATED_SIZE = 4000
@@ -40,7 +40,7 @@ def _aggregated_modes(pencil: Pencil, count: int, cycle: Cycle) -> Array:
     for P in reversed(levels):
         X = blocks.product(P, X)
     # The noise holds every mode, also those that the small level cannot show.
-    return X + 1e-3 * largest(pencil.comm, np.abs(X)) * blocks.random(pencil.comm, *X.shape)
+    return X + 1e-3 * global_max(pencil.comm, np.abs(X)) * blocks.random(pencil.comm, *X.shape)
 
 
 def _starting_vectors(pencil: Pencil, count: int, cycle: Cycle, tol: float) -> Array:
@@ -68,7 +68,7 @@ def lowest_by_lobpcg(
     """The lowest eigenpairs to a relative residual, by LOBPCG. `cycle` is for A - shift B."""
     K = pencil.shifted(shift)
     unit_k, unit_b = mean_diagonal(K), mean_diagonal(pencil.B)
-    unitless = Pencil(scaled(K, 1 / unit_k), scaled(pencil.B, 1 / unit_b), pencil.tdim)
+    unitless = Pencil(scaled_copy(K, 1 / unit_k), scaled_copy(pencil.B, 1 / unit_b), pencil.tdim)
     eps = new_eps(unitless.A, unitless.B, name, cycle, unit_k)
     eps.setType(SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
@@ -81,7 +81,7 @@ def lowest_by_lobpcg(
     X = eigenvectors(eps, count)
     if X.shape[1] < count:
         raise SolverError(f"LOBPCG found {X.shape[1]} of {count} eigenvalues.")
-    values, X = normalised(pencil, X)
+    values, X = normalised_ritz_pairs(pencil, X)
     if values[0] <= shift:
         raise SolverError("LOBPCG found an eigenvalue below its shift.")
     return values, X

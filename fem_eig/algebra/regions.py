@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.solvers import Kind, Solver
 from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, submatrix
-from fem_eig.runtime.parallel import Array, anywhere, collective
+from fem_eig.runtime.parallel import Array, collective, global_any
 
 
 class RegionSolver:
@@ -16,7 +16,7 @@ class RegionSolver:
 
     def __init__(self, K: Mat, inside: Array, kind: Kind, name: str) -> None:
         self.rows = np.flatnonzero(inside)
-        self._is_everything = not anywhere(K.comm.tompi4py(), ~inside)
+        self._is_everything = not global_any(K.comm.tompi4py(), ~inside)
         part = K if self._is_everything else submatrix(K, inside, inside)
         self.solver = Solver(part, kind, name)
 

@@ -13,7 +13,7 @@ import scipy.linalg
 from fem_eig.algebra import blocks
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.geometry.grid import chunks
-from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.parallel import Array, allreduce
 
 _DEPENDENT = 1e-11
 
@@ -48,7 +48,7 @@ def rayleigh_ritz(pencil: Pencil, X: Array, shift: float) -> tuple[Array, Array]
     return values, blocks.combine(X, coefficients)
 
 
-def polished(pencil: Pencil, X: Array) -> tuple[Array, Array]:
+def ritz_pairs(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     """As `rayleigh_ritz`, for nearly orthonormal eigenvectors, to the last digit and with no shift."""
     A, B = (blocks.gram(pencil.comm, X, image) for image in blocks.images(pencil, X))
     if not len(A):
@@ -71,7 +71,7 @@ def residuals(pencil: Pencil, values: Array, X: Array, work: Sequence[Array] = (
 
 def rounding_errors(pencil: Pencil, values: Array, X: Array) -> Array:
     """How far rounding in the matrices' entries may move the eigenvalues of these modes."""
-    sizes = total(pencil.comm, np.einsum("i,ij,ij->j", np.abs(pencil.diagonals[0]), X, X))
+    sizes = allreduce(pencil.comm, np.einsum("i,ij,ij->j", np.abs(pencil.diagonals[0]), X, X))
     return np.finfo(float).eps * (4 * sizes + 32 * np.abs(values))
 
 

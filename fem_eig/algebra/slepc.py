@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import polished
+from fem_eig.algebra.ritz import ritz_pairs
 from fem_eig.algebra.solvers import PREFIX, Solver, unit_of
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
@@ -64,9 +64,9 @@ def mean_diagonal(matrix: Mat) -> float:
     return matrix.getDiagonal().sum() / matrix.getSize()[0]
 
 
-def normalised(pencil: Pencil, X: Array) -> tuple[Array, Array]:
+def normalised_ritz_pairs(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     """The Ritz pairs of nearly converged eigenvectors of any length."""
-    return polished(pencil, X / np.sqrt(blocks.dots(pencil.comm, X, blocks.product(pencil.B, X))))
+    return ritz_pairs(pencil, X / np.sqrt(blocks.dots(pencil.comm, X, blocks.product(pencil.B, X))))
 
 
 def as_vectors(X: Array, comm: PETSc.Comm) -> list[PETSc.Vec]:
@@ -74,7 +74,7 @@ def as_vectors(X: Array, comm: PETSc.Comm) -> list[PETSc.Vec]:
     return [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=comm) for x in X.T]
 
 
-def finite_eigenvalues(pencil: Pencil) -> int:
+def num_finite_eigenvalues(pencil: Pencil) -> int:
     """How many eigenvalues there are: fewer than unknowns if the mass lives on the boundary."""
     diagonal = pencil.diagonals[1]
     is_singular = pencil.comm.allreduce(bool((diagonal == 0).any()))

@@ -14,7 +14,7 @@ from fem_eig.discretisation import kernels
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import InputError, SolverError
-from fem_eig.runtime.parallel import Array, anywhere, collective, largest
+from fem_eig.runtime.parallel import Array, collective, global_any, global_max
 
 type Kind = Literal["factor", "planar", "lu", "relax", "cycle", "multigrid"]
 """Cholesky; the same, ordered for a mesh below 3-D; PETSc's own LU, for one rank;
@@ -28,11 +28,11 @@ _MUMPS_TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 
 def unit_of(matrix: Mat) -> float:
     """The largest diagonal entry's size."""
-    unit = largest(matrix.comm.tompi4py(), np.abs(matrix.getDiagonal().array))
+    unit = global_max(matrix.comm.tompi4py(), np.abs(matrix.getDiagonal().array))
     return unit if unit > 0 else 1.0
 
 
-def scaled(matrix: Mat, factor: float) -> Mat:
+def scaled_copy(matrix: Mat, factor: float) -> Mat:
     """A scaled copy."""
     copy = matrix.copy()
     copy.scale(factor)
@@ -100,11 +100,11 @@ class Solver:
         if 1e-4 < self._unit < 1e8:
             self._unit = 1.0
         else:
-            matrix = scaled(matrix, 1 / self._unit)
+            matrix = scaled_copy(matrix, 1 / self._unit)
         if self._comm.size > 1:
             self._whole, block = matrix, matrix.getDiagonalBlock()  # The whole may own the block's arrays.
             coupled = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > block.getInfo()["nz_used"]
-            if kind == "relax" or not anywhere(self._comm, coupled):
+            if kind == "relax" or not global_any(self._comm, coupled):
                 matrix = block
         self._size = matrix.getSize()[0]
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -176,7 +176,7 @@ def factor_kind(tdim: int) -> Kind:
     return "planar" if tdim < 3 else "factor"
 
 
-def factorised(pencil: Pencil, shift: float, name: str) -> Solver:
+def factorise_shifted(pencil: Pencil, shift: float, name: str) -> Solver:
     """The factors of A - shift B."""
     return Solver(pencil.shifted(shift), factor_kind(pencil.tdim), name)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import lowest_pairs
-from fem_eig.algebra.slepc import finite_eigenvalues
+from fem_eig.algebra.slepc import num_finite_eigenvalues
 from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.runtime.parallel import Array
@@ -20,7 +20,7 @@ def subspace_iteration(
 
     It never multiplies by A, and its random start holds every copy of a multiple eigenvalue.
     """
-    comm, width = pencil.comm, min(2 * count + 4, finite_eigenvalues(pencil))
+    comm, width = pencil.comm, min(2 * count + 4, num_finite_eigenvalues(pencil))
     loads = np.sqrt(pencil.diagonals[1])[:, None] * blocks.random(comm, pencil.local_size, width)
     heights, drop = np.full(count, np.inf), np.inf
     for _ in range(_MOST_ITERATIONS):

@@ -12,18 +12,18 @@ import numpy as np
 from dolfinx import fem
 from numpy.polynomial import legendre
 
-from fem_eig.discretisation.pencil import Pencil, summed_pencil
+from fem_eig.coefficients.sampling import Sampler
+from fem_eig.coefficients.trees import Expr
+from fem_eig.discretisation.pencil import Pencil, assemble_pencil
 from fem_eig.discretisation.quadrature import highest_degree
 from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.summation import summed_block
+from fem_eig.discretisation.summation import assemble_block
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.sampling import Sampler
-from fem_eig.problem.trees import Expr
 from fem_eig.runtime.exchange import with_ghosts
-from fem_eig.runtime.parallel import Array, anywhere, offset
+from fem_eig.runtime.parallel import Array, exscan, global_any
 from fem_eig.runtime.progress import phase
 
 EDGES = reference.entities(2, 1)
@@ -88,7 +88,7 @@ class BendingSpace(Space):
         tilts[edges[boundary.facets(grid, "clamped")]] = False
         free = np.concatenate([moves, tilts.ravel()])
         self.local_size = int(free.sum())
-        self.first = offset(self.comm, self.local_size)
+        self.first = exscan(self.comm, self.local_size)
         self.size = self.comm.allreduce(self.local_size)
         numbers = np.where(free, self.first + free.cumsum() - 1, -1)
         nodal = with_ghosts(self.V.dofmap.index_map, numbers[: len(moves)])
@@ -183,8 +183,8 @@ class BendingSpace(Space):
     def pencil(self) -> Pencil:
         self.operator.survey  # noqa: B018 - refuses bad coefficients
         parts = ((cells, self._cell_products(cells)) for cells in self.cell_chunks)
-        pencil = summed_pencil(self.comm, self.numbering[self.cell_dofs], self.local_size, parts, tdim=2)
-        if anywhere(self.comm, ~np.isfinite(pencil.diagonals)):
+        pencil = assemble_pencil(self.comm, self.numbering[self.cell_dofs], self.local_size, parts, tdim=2)
+        if global_any(self.comm, ~np.isfinite(pencil.diagonals)):
             raise InputError(
                 "A coefficient is not finite somewhere in the plate. Look for a root, logarithm or division."
             )
@@ -195,7 +195,9 @@ class BendingSpace(Space):
         """A @ X through the second derivatives, with about twice the correct digits of the matrix's."""
         values = self.dof_values(X)
         parts = [self._cell_products(cells, self.cell_values(values, cells))[0] for cells in self.cell_chunks]
-        return summed_block(self.comm, np.concatenate(parts), self.numbering[self.cell_dofs], self.local_size)
+        return assemble_block(
+            self.comm, np.concatenate(parts), self.numbering[self.cell_dofs], self.local_size
+        )
 
     def functions(self, X: Array) -> list[Any]:
         functions = [fem.Function(self.V) for _ in range(X.shape[1])]

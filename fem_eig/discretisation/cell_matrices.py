@@ -15,12 +15,11 @@ import numpy as np
 import ufl
 from ufl.classes import Zero
 
+from fem_eig.coefficients.sampling import Sampler, can_evaluate
+from fem_eig.coefficients.trees import Expr, coefficient_tensor, polynomial_degree
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
-from fem_eig.problem.forms import coefficient_tensor
-from fem_eig.problem.sampling import Sampler, can_evaluate
-from fem_eig.problem.trees import Expr, polynomial_degree
 from fem_eig.runtime.parallel import Array
 
 _LARGEST_TABLE = 400_000

@@ -12,7 +12,7 @@ import numpy as np
 from fem_eig.discretisation.bending import EDGES, turned
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.morley import Morley
-from fem_eig.discretisation.summation import summed, summed_block
+from fem_eig.discretisation.summation import assemble_block, assemble_sparse
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.exchange import fetch, sum_at
@@ -118,7 +118,7 @@ class Companion:
         """What `cubics` takes, for a block of Morley vectors. Collective."""
         space = self._space
         own = space.cell_values(space.dof_values(X))
-        sums = summed_block(space.comm, self._shares @ own, self._rows, self._local_rows)
+        sums = assemble_block(space.comm, self._shares @ own, self._rows, self._local_rows)
         (gradients,) = fetch(space.comm, self._rows.ravel(), sums)
         return np.concatenate([own, gradients.reshape(own.shape)], axis=1)
 
@@ -152,9 +152,13 @@ class Companion:
             nodal = cubics(corners[some], directions[some], np.tile(np.eye(12), (len(table), 1, 1)))
             values[some] = functionals @ nodal[np.arange(len(table)), piece[some]]
         numbers = fine.first + rows[:, None]
-        direct = summed(fine.comm, values[..., :6], numbers, own, (fine.local_size, space.local_size))
-        spread = summed(fine.comm, values[..., 6:], numbers, gradients, (fine.local_size, self._local_rows))
+        direct = assemble_sparse(
+            fine.comm, values[..., :6], numbers, own, (fine.local_size, space.local_size)
+        )
+        spread = assemble_sparse(
+            fine.comm, values[..., 6:], numbers, gradients, (fine.local_size, self._local_rows)
+        )
         shape = (self._local_rows, space.local_size)
-        means = summed(space.comm, self._shares, self._rows, space.numbering[space.cell_dofs], shape)
+        means = assemble_sparse(space.comm, self._shares, self._rows, space.numbering[space.cell_dofs], shape)
         direct.axpy(1, spread.matMult(means))
         return direct

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.summation import summed
+from fem_eig.discretisation.summation import assemble_sparse
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.geometry import reference
 from fem_eig.problem.operator import Operator
@@ -29,7 +29,7 @@ class CrouzeixRaviart(Space):
         """
         linear = Space(self.operator, 1)
         at_vertices = reference.basis(self.element, linear.element.points)
-        means = summed(
+        means = assemble_sparse(
             self.comm,
             np.broadcast_to(at_vertices, (self.grid.num_cells, *at_vertices.shape)),
             linear.numbering[linear.cell_dofs],

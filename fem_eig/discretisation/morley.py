@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from fem_eig.coefficients.sampling import discontinuous_space
 from fem_eig.discretisation.bending import EDGES, BendingSpace, symmetric_product
 from fem_eig.geometry import reference
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.sampling import discontinuous_space
 from fem_eig.runtime.parallel import Array
 
 

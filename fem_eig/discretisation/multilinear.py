@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from ufl import classes
 
-from fem_eig.discretisation.pencil import Pencil, summed_pencil
+from fem_eig.coefficients.sampling import can_evaluate, evaluate
+from fem_eig.coefficients.trees import Expr, contains
+from fem_eig.discretisation.pencil import Pencil, assemble_pencil
 from fem_eig.errors import InputError
 from fem_eig.geometry.grid import chunks
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.sampling import can_evaluate, evaluate
-from fem_eig.problem.trees import Expr, contains
-from fem_eig.runtime.parallel import Array, Comm, anywhere, share
+from fem_eig.runtime.parallel import Array, Comm, global_any, local_range
 
 type Rule = tuple[Array, Array]
 """Points in [0, 1] and their weights."""
@@ -61,7 +61,7 @@ class BoxForms:
         sides = list(np.ndindex(grid.tdim, 2))
 
         def among(facets: Array) -> list[bool]:
-            return [anywhere(grid.comm, grid.facet_labels[facets] == 2 * i + end + 1) for i, end in sides]
+            return [global_any(grid.comm, grid.facet_labels[facets] == 2 * i + end + 1) for i, end in sides]
 
         pairs = [(i, j) for i in range(grid.tdim) for j in range(grid.tdim)]
         integrals = [Integral(terms.diffusion[i][j], derivatives=(i, j)) for i, j in pairs]
@@ -189,9 +189,9 @@ class MultilinearSpace:
 
         parts = ((rows, matrices(own[rows], boxes)) for rows, boxes in self.own_cells(comm))
         unknowns = self._unknowns(own[:, None] + corners)
-        return summed_pencil(comm, unknowns, len(share(comm, self.size)), parts, len(self.axes))
+        return assemble_pencil(comm, unknowns, len(local_range(comm, self.size)), parts, len(self.axes))
 
 
 def _share(comm: Comm, count: int) -> Array:
-    own = share(comm, count)
+    own = local_range(comm, count)
     return np.arange(own.start, own.stop)

@@ -48,7 +48,7 @@ class Pencil:
         return K
 
 
-def summed_pencil(
+def assemble_pencil(
     comm: Comm,
     cell_unknowns: Array,
     local_size: int,

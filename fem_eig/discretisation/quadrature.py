@@ -8,8 +8,8 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from fem_eig.coefficients.trees import Expr, nodes, polynomial_degree, substitute
 from fem_eig.geometry.grid import Grid
-from fem_eig.problem.trees import Expr, nodes, polynomial_degree, substitute
 
 _SURPLUS = {0: 0, 1: 8, 2: 4, 3: 2}
 """By the dimension integrated over, how far the degree may exceed that of u v."""
@@ -27,7 +27,7 @@ def is_exact(coefficients: list[Expr], grid: Grid) -> bool:
     )
 
 
-def prepared(form: ufl.Form, grid: Grid, degree: int, exact: bool) -> ufl.Form:
+def prepare_for_ffcx(form: ufl.Form, grid: Grid, degree: int, exact: bool) -> ufl.Form:
     """The form as it is compiled; `exact` says that UFL's estimate of the cell degree is enough.
 
     Numbers move into one Constant, so that a sweep over a parameter compiles only once.

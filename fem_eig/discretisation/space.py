@@ -14,9 +14,9 @@ from fem_eig.discretisation.pencil import Pencil
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import ALL, Grid
 from fem_eig.problem.operator import Operator
-from fem_eig.runtime.exchange import fetch, find_twins, sum_at, with_ghosts
+from fem_eig.runtime.exchange import fetch, match_points, sum_at, with_ghosts
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, Comm, anywhere, offset
+from fem_eig.runtime.parallel import Array, Comm, exscan, global_any
 from fem_eig.runtime.progress import phase
 
 
@@ -88,24 +88,23 @@ class Space:
         inside = self.cell_dofs[self.operator.impenetrable][:, self.element.entity_dofs[grid.tdim][0]]
         free[inside] = False
         own = free.copy()
-        if boundary.periodic_axes:
-            upper_sides = np.isin(grid.facet_labels, [2 * axis + 2 for axis in boundary.periodic_axes])
-            own &= ~self._dofs_on(upper_sides)
+        if boundary.is_periodic:
+            own &= ~self._dofs_on(boundary.periodic_copies(grid))
         self.own_dofs: Array = np.flatnonzero(own)
         """The dof of each of this rank's unknowns."""
         self.local_size = len(self.own_dofs)
-        self.first = offset(self.comm, self.local_size)
+        self.first = exscan(self.comm, self.local_size)
         self.size: int = self.comm.allreduce(self.local_size)
         numbers = np.full(len(own), -1, PETSc.IntType)
         numbers[own] = self.first + np.arange(self.local_size)
-        if boundary.periodic_axes:
+        if boundary.is_periodic:
             on_sides = self._dofs_on(boundary.facets(grid, "periodic"))
             images = boundary.wrap(self.V.tabulate_dof_coordinates()[: len(own), : grid.gdim])
             copies, originals = free & ~own, own & on_sides
-            distances, numbers[copies] = find_twins(
+            distances, numbers[copies] = match_points(
                 self.comm, images[copies], images[originals], numbers[originals]
             )
-            if anywhere(self.comm, distances > 1e-11 * np.abs(self.operator.problem.domain.bounds).max()):
+            if global_any(self.comm, distances > 1e-11 * np.abs(self.operator.problem.domain.bounds).max()):
                 raise RuntimeError("The periodic sides are not meshed alike.")
         self.numbering: Array = with_ghosts(self.V.dofmap.index_map, numbers)
         """Each local dof's global unknown, or -1."""

@@ -10,16 +10,16 @@ import ufl
 from dolfinx import graph
 from mpi4py import MPI
 
+from fem_eig.coefficients.coefficient import coordinate_names
+from fem_eig.coefficients.expressions import Expression
+from fem_eig.coefficients.sampling import evaluate
 from fem_eig.discretisation.matrices import from_rows, own_rows, ragged_rows
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError, brief
 from fem_eig.geometry.grid import Grid, Lineage
-from fem_eig.problem.coefficients import coordinate_names
-from fem_eig.problem.expressions import Expression
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.sampling import evaluate
 from fem_eig.runtime.exchange import fetch, max_at, sum_at
-from fem_eig.runtime.parallel import Array, anywhere, collective, offset
+from fem_eig.runtime.parallel import Array, collective, exscan, global_any
 from fem_eig.runtime.progress import phase
 
 type Region = str | Callable[[Array], Array]
@@ -44,7 +44,7 @@ def cells_in(operator: Operator, region: Region) -> Array:
             )
         if flags.shape != (grid.num_cells,):
             raise InputError("A subdomain's function must return one flag for each point.")
-    if not anywhere(grid.comm, flags):
+    if not global_any(grid.comm, flags):
         raise InputError(
             f"The subdomain {brief(region)} holds no cell's centre. Enlarge it, or refine the mesh."
         )
@@ -95,7 +95,7 @@ def partition(operator: Operator, subdomains: int | Sequence[Region] | None, lay
         labels = _graph_labels(grid, count)
     else:
         count, flags = len(subdomains), np.array([cells_in(operator, region) for region in subdomains])
-        if anywhere(grid.comm, flags.sum(axis=0) != 1):
+        if global_any(grid.comm, flags.sum(axis=0) != 1):
             raise InputError(
                 "The subdomains must cover the domain without overlap: each cell's centre in just one."
             )
@@ -114,7 +114,7 @@ def partition(operator: Operator, subdomains: int | Sequence[Region] | None, lay
 
 def _at_periodic_sides(operator: Operator) -> Array:
     """Flags the cells where subdomains may meet without sharing a vertex."""
-    if not operator.boundary.periodic_axes:
+    if not operator.boundary.is_periodic:
         return np.zeros(operator.grid.num_cells, bool)
     return np.asarray(~np.isnan(operator.boundary.wrap(operator.grid.corners())).all(axis=(1, 2)))
 
@@ -194,4 +194,4 @@ class Cover:
         counts.data = (counts.data == np.repeat(everywhere, np.diff(counts.indptr))).astype(float)
         counts.eliminate_zeros()
         rows = own_rows(from_rows(space.comm, counts, self._own_count).transpose())
-        return offset(space.comm, self._own_count), np.split(rows.indices, rows.indptr[1:])[:-1]
+        return exscan(space.comm, self._own_count), np.split(rows.indices, rows.indptr[1:])[:-1]

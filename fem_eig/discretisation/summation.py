@@ -8,7 +8,9 @@ from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.parallel import Array, Comm
 
 
-def summed(comm: Comm, values: Array, rows: Array, columns: Array, local_shape: tuple[int, int]) -> Mat:
+def assemble_sparse(
+    comm: Comm, values: Array, rows: Array, columns: Array, local_shape: tuple[int, int]
+) -> Mat:
     """Add up (cell, i, j) values at global rows (cell, i) and columns (cell, j); -1 drops an entry."""
     places = [
         np.broadcast_to(numbers, values.shape).astype(PETSc.IntType, order="C").ravel()
@@ -22,7 +24,7 @@ def summed(comm: Comm, values: Array, rows: Array, columns: Array, local_shape: 
     return matrix
 
 
-def summed_block(comm: Comm, values: Array, rows: Array, local_size: int) -> Array:
+def assemble_block(comm: Comm, values: Array, rows: Array, local_size: int) -> Array:
     """Add up (cell, i, vector) values at global rows (cell, i), into a block; -1 drops a row."""
     vector = PETSc.Vec().createMPI((local_size, comm.allreduce(local_size)), comm=comm)
     block, kept = np.empty((local_size, values.shape[2]), order="F"), rows >= 0
@@ -35,7 +37,7 @@ def summed_block(comm: Comm, values: Array, rows: Array, local_size: int) -> Arr
     return block
 
 
-def on_cells(comm: Comm, block: Array, rows: Array) -> Array:
+def gather_on_cells(comm: Comm, block: Array, rows: Array) -> Array:
     """(cell, i, vector): a block at global rows (cell, i), and zero for -1."""
     values = np.zeros((*rows.shape, block.shape[1]))
     (values[rows >= 0],) = fetch(comm, rows[rows >= 0], block)

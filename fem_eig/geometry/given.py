@@ -15,7 +15,7 @@ from fem_eig.geometry.curving import distortions
 from fem_eig.geometry.domain import Domain, Groups
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks
 from fem_eig.runtime.exchange import max_at, sum_at
-from fem_eig.runtime.parallel import Array, Comm, anywhere, everyones, largest, smallest
+from fem_eig.runtime.parallel import Array, Comm, allgather, global_any, global_max, global_min
 
 _UNTAGGED = np.iinfo(np.int32).min
 
@@ -36,7 +36,7 @@ class GivenMesh(Domain):
     ) -> None:
         _require_sound_cells(grid)
         axes = grid.msh.geometry.x.T[: grid.gdim]
-        bounds = np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in axes])
+        bounds = np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in axes])
         self._grid, boundaries = _with_sides(grid, bounds, boundaries)
         super().__init__(grid.comm, grid.tdim, bounds, regions, boundaries)
         self.interior = interior
@@ -47,7 +47,7 @@ class GivenMesh(Domain):
 
 
 def _require_sound_cells(grid: Grid) -> None:
-    if grid.total_cells == 0 or anywhere(grid.comm, ~(grid.volumes > 1e-13 * grid.diameters**grid.tdim)):
+    if grid.total_cells == 0 or global_any(grid.comm, ~(grid.volumes > 1e-13 * grid.diameters**grid.tdim)):
         raise InputError(
             "The mesh is empty, or has cells of no volume or coordinates that are not finite. Remesh it."
         )
@@ -58,7 +58,7 @@ def _require_sound_cells(grid: Grid) -> None:
             distortions(grid.points(X, rows), degree, grid.tdim)
             for rows in chunks(grid.num_cells, 10 * len(X))
         ]
-        if anywhere(grid.comm, ~(np.concatenate(least) > -1e-9)):
+        if global_any(grid.comm, ~(np.concatenate(least) > -1e-9)):
             raise InputError(
                 "Some curved cells of the mesh are folded over. Make it finer where it is curved, or "
                 "untangle it (in gmsh, with Mesh.HighOrderOptimize = 2)."
@@ -76,7 +76,7 @@ def _with_sides(grid: Grid, bounds: Array, boundaries: Groups) -> tuple[Grid, Gr
         on_plane = np.abs(points[..., axis] - plane) < 1e-10 * np.ptp(bounds[axis])
         sides[on_plane.all(axis=1)] = 2 * axis + end
     pairs = grid.facet_labels[outer].astype(int) * (len(SIDES) + 1) + sides
-    known = np.unique(everyones(grid.comm, np.unique(pairs)))
+    known = np.unique(allgather(grid.comm, np.unique(pairs)))
     labels = grid.facet_labels.copy()
     labels[outer] = np.searchsorted(known, pairs)
     old, side_of = np.divmod(known, len(SIDES) + 1)
@@ -133,6 +133,6 @@ def _tags_by_cell(grid: Grid, tags: Any, dim: int) -> Array:
 
 
 def _labels(grid: Grid, tags: Array) -> tuple[Array, Groups]:
-    known = np.unique(everyones(grid.comm, np.unique(tags)))
+    known = np.unique(allgather(grid.comm, np.unique(tags)))
     groups: Groups = {int(tag): frozenset({label}) for label, tag in enumerate(known) if tag != _UNTAGGED}
     return np.searchsorted(known, tags), groups

@@ -14,7 +14,7 @@ from dolfinx import fem, graph, mesh
 
 from fem_eig.geometry import reference
 from fem_eig.runtime.exchange import fetch
-from fem_eig.runtime.parallel import Array, Comm, offset
+from fem_eig.runtime.parallel import Array, Comm, exscan
 
 INTERIOR = -1
 """The label of a facet that is not on the boundary."""
@@ -214,7 +214,7 @@ def _partitioner(comm: Comm, count: int, partition: bool) -> Callable[..., Any] 
         if everyone >= 8 * comm.size:
             return mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
         # Graph partitioners fail when some part must be nearly empty.
-        ranks = (offset(comm, count) + np.arange(count)) * comm.size // everyone
+        ranks = (exscan(comm, count) + np.arange(count)) * comm.size // everyone
     destinations = graph.adjacencylist(ranks.astype(np.int32)[:, None])
     return lambda *_: destinations._cpp_object
 

@@ -11,7 +11,7 @@ from dolfinx import common, cpp, fem, graph, mesh
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Cells, Grid, Lineage, curved_mesh
 from fem_eig.runtime.exchange import fetch
-from fem_eig.runtime.parallel import Comm, offset
+from fem_eig.runtime.parallel import Comm, exscan
 
 
 def grid_in_place(comm: Comm, cells: Cells, origin: Lineage | None = None) -> Grid:
@@ -32,7 +32,7 @@ def grid_in_place(comm: Comm, cells: Cells, origin: Lineage | None = None) -> Gr
         vertex_map,
         common.IndexMap(comm, len(local)),
         graph.adjacencylist(local)._cpp_object,
-        offset(comm, len(local)) + np.arange(len(local), dtype=np.int64),
+        exscan(comm, len(local)) + np.arange(len(local), dtype=np.int64),
     )
     geometry = cpp.mesh.Geometry_float64(
         vertex_map,

@@ -9,7 +9,7 @@ from fem_eig.errors import InputError, brief, real
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import Wrap, bisect, rebalance
-from fem_eig.runtime.parallel import Array, anywhere, largest
+from fem_eig.runtime.parallel import Array, global_any, global_max
 
 
 def checked_points(grid: Grid, points: Any) -> Array:
@@ -23,7 +23,7 @@ def checked_points(grid: Grid, points: Any) -> Array:
         raise InputError(f"points must be a list of points, such as {example}, not {brief(points)}.")
     result = np.array([[real("Each coordinate in points", x) for x in point] for point in given])
     for point in result:
-        if not anywhere(grid.comm, cells_at(grid, point[None])):
+        if not global_any(grid.comm, cells_at(grid, point[None])):
             raise InputError(f"The point {point.tolist()} is outside the domain. Move it, or leave it out.")
     return result
 
@@ -43,7 +43,7 @@ def cells_at(grid: Grid, points: Array) -> Array:
 
 def reach(grid: Grid, points: Array) -> float:
     """Half the side of the cubes around the points that just cover the grid."""
-    return largest(grid.comm, _distances(grid.corners().reshape(-1, grid.gdim), points))
+    return global_max(grid.comm, _distances(grid.corners().reshape(-1, grid.gdim), points))
 
 
 def refined_around(grid: Grid, points: Array, radius: float, wrap: Wrap | None) -> tuple[Grid, Array]:

@@ -13,8 +13,8 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.domain import require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, Lineage, build_grid, cells_of
 from fem_eig.geometry.in_place import grid_in_place
-from fem_eig.runtime.exchange import find_twins, sum_at, with_ghosts
-from fem_eig.runtime.parallel import Array, anywhere, offset
+from fem_eig.runtime.exchange import match_points, sum_at, with_ghosts
+from fem_eig.runtime.parallel import Array, exscan, global_any
 
 type Wrap = Callable[[Array], Array]
 """Maps points on a periodic side to one image shared by their twins, and all others to NaN."""
@@ -53,7 +53,7 @@ def bisect(grid: Grid, cells: Array, all_edges: Array | None = None, wrap: Wrap 
         if len(faces):
             cell, face = np.nonzero(closed[:, faces].any(axis=2))
             closed[cell, longest[cell, face]] = True
-        if not anywhere(grid.comm, closed != marked):
+        if not global_any(grid.comm, closed != marked):
             return split(grid, marked)
         marked = closed
 
@@ -71,9 +71,9 @@ def shrink_towards(grid: Grid, vertices: Array, fraction: float = 0.5, wrap: Wra
 def rebalance(grid: Grid) -> Grid:
     """The same cells spread evenly again, if refinement has piled them up on some rank."""
     comm = grid.comm
-    if not anywhere(comm, grid.num_cells > _IMBALANCE * grid.total_cells / comm.size + 8):
+    if not global_any(comm, grid.num_cells > _IMBALANCE * grid.total_cells / comm.size + 8):
         return grid
-    numbers = offset(comm, grid.num_cells) + np.arange(grid.num_cells)
+    numbers = exscan(comm, grid.num_cells) + np.arange(grid.num_cells)
     corners = np.tile(reference.vertices(grid.tdim), (grid.num_cells, 1, 1))
     return build_grid(comm, cells_of(grid), origin=Lineage(grid, numbers, corners))
 
@@ -102,7 +102,7 @@ def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
     is_cut[edges[marked]] = True
     is_cut = is_cut[: edge_map.size_local]
     old = vertex_map.size_local
-    first = offset(comm, old + is_cut.sum())
+    first = exscan(comm, old + is_cut.sum())
     vertex_numbers = with_ghosts(vertex_map, first + np.arange(old))
     edge_numbers = with_ghosts(edge_map, np.where(is_cut, first + old + is_cut.cumsum() - 1, -1))
     numbers = np.concatenate([vertex_numbers[vertices], edge_numbers[edges]], axis=1)
@@ -115,7 +115,7 @@ def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
     own = (numbers >= first) & (numbers < first + len(points))
     points[numbers[own] - first] = np.concatenate([grid.corners(), cuts], axis=1)[own]
 
-    origin = Lineage(grid, offset(comm, grid.num_cells) + parents, corners)
+    origin = Lineage(grid, exscan(comm, grid.num_cells) + parents, corners)
     nodes = None
     if grid.geometry_degree > 1:
         nodes = _child_nodes(grid, parents, origin)
@@ -176,7 +176,7 @@ def _flag_twins(grid: Grid, points: Array, flags: Array, wrap: Wrap) -> Array:
     images = wrap(points)
     on_side = ~np.isnan(images[..., 0])
     flagged = images[on_side & flags]
-    distances, _ = find_twins(grid.comm, images[on_side], flagged, np.zeros(len(flagged), int))
+    distances, _ = match_points(grid.comm, images[on_side], flagged, np.zeros(len(flagged), int))
     reach = 1e-3 * np.broadcast_to(grid.volumes / grid.diameters ** (grid.tdim - 1), flags.T.shape).T
     flags = flags.copy()
     flags[on_side] |= distances < reach[on_side]

@@ -7,18 +7,18 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid, build_grid, cells_of
 from fem_eig.geometry.refinement import split
 from fem_eig.runtime.exchange import max_at, sum_at
-from fem_eig.runtime.parallel import Array, anywhere
+from fem_eig.runtime.parallel import Array, global_any
 
 _LEAST_VOLUME = 0.2
 
 
-def shared_flags(grid: Grid, flags: Array, dim: int = 0) -> Array:
+def any_at_entities(grid: Grid, flags: Array, dim: int = 0) -> Array:
     """(cell, local entity): whether any cell flags that entity."""
     numbers = grid.entities(dim)
     return sum_at(grid.index_map(dim), numbers[np.broadcast_to(flags, numbers.shape)])[numbers] > 0
 
 
-def shared_maxima(grid: Grid, values: Array, dim: int = 0) -> Array:
+def max_at_entities(grid: Grid, values: Array, dim: int = 0) -> Array:
     """(cell, local entity): the largest value that any cell gives that entity."""
     numbers = grid.entities(dim)
     return max_at(grid.index_map(dim), numbers, values)[numbers]
@@ -32,10 +32,10 @@ def on_facets(tdim: int, facets: Array, dim: int) -> Array:
     return facets @ lies_on
 
 
-def permitted(grid: Grid, moves: Array) -> Array:
+def permitted_moves(grid: Grid, moves: Array) -> Array:
     """Moves by (cell, vertex, gdim), less those that would change a region or a named boundary."""
     labels = grid.cell_labels[:, None]
-    blocked = shared_maxima(grid, labels) != -shared_maxima(grid, -labels)
+    blocked = max_at_entities(grid, labels) != -max_at_entities(grid, -labels)
     corners, tdim = grid.corners(), grid.tdim
     inverses = reference.inverse((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
     changes = np.einsum("ctg,cvg->cvt", inverses, moves)
@@ -50,23 +50,23 @@ def permitted(grid: Grid, moves: Array) -> Array:
     most, least = (
         np.where(on_boundary, sign * grid.facet_labels[:, None], -np.inf).max(axis=2) for sign in (1, -1)
     )
-    blocked |= shared_maxima(grid, most) > -shared_maxima(grid, least)
-    return moves * ~shared_flags(grid, blocked)[..., None]
+    blocked |= max_at_entities(grid, most) > -max_at_entities(grid, least)
+    return moves * ~any_at_entities(grid, blocked)[..., None]
 
 
 def move_vertices(grid: Grid, moves: Array) -> Grid:
     """Displace vertices by (cell, vertex, gdim), where that is `permitted` and flattens no cell."""
-    corners, moves = grid.corners(), permitted(grid, moves)
+    corners, moves = grid.corners(), permitted_moves(grid, moves)
     before = reference.determinant(corners[:, 1:] - corners[:, :1])
     while True:
         moved = corners + moves
         moved[np.abs(moved) < 1e-15 * np.abs(corners)] = 0
         flattened = reference.determinant(moved[:, 1:] - moved[:, :1]) / before < _LEAST_VOLUME
-        if not anywhere(grid.comm, flattened):
+        if not global_any(grid.comm, flattened):
             break
         lengths = np.linalg.norm(moves, axis=2)
-        moves[shared_flags(grid, flattened[:, None] & (lengths == lengths.max(axis=1, keepdims=True)))] = 0
-    if not anywhere(grid.comm, moves):
+        moves[any_at_entities(grid, flattened[:, None] & (lengths == lengths.max(axis=1, keepdims=True)))] = 0
+    if not global_any(grid.comm, moves):
         return grid
     cells, numbers = cells_of(grid), grid.entities(0)
     own = numbers < len(cells.points)

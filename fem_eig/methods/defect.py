@@ -17,17 +17,17 @@ from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import InputWarning, integer, real
 from fem_eig.geometry.neighbourhoods import cells_at, checked_points, reach, refined_around
 from fem_eig.methods.steps.coarse import coarse_start
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.nested import prolonged, run_scheme
-from fem_eig.methods.steps.repetition import Outcome, accelerated, corrected, repeated
+from fem_eig.methods.steps.repetition import Outcome, corrected, iterate, lobpcg_step
 from fem_eig.methods.steps.stopping import allowance
 from fem_eig.methods.two_grid import on_second_grid
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.problem.singularities import find_singularities
-from fem_eig.runtime.parallel import Array, anywhere, everyones, warn
+from fem_eig.runtime.parallel import Array, allgather, global_any, warn
 from fem_eig.runtime.progress import phase, report
 from fem_eig.spectrum import Spectrum
 
@@ -40,11 +40,11 @@ def _singular_points(operator: Operator) -> Array:
     grid = operator.grid
     if grid.tdim == 2 and operator.terms is not None:
         # Curved cells meet at slightly more than a straight angle even where the boundary is smooth.
-        corners = everyones(grid.comm, grid.corners()[find_singularities(operator).at_vertices < 0.95])
+        corners = allgather(grid.comm, grid.corners()[find_singularities(operator).at_vertices < 0.95])
         if len(corners):
             return np.unique(corners, axis=0)
     origin = np.zeros((1, grid.gdim))
-    return origin if anywhere(grid.comm, cells_at(grid, origin)) else origin[:0]
+    return origin if global_any(grid.comm, cells_at(grid, origin)) else origin[:0]
 
 
 @phase("local set-up")
@@ -120,12 +120,12 @@ def defect(
         transfers = [(prolongation(space, modes.space), solver) for space, solver in regions]
         solves = [(P, P.transpose(PETSc.Mat()), solver) for P, solver in transfers]
         K = modes.space.pencil.shifted(start.shift)
-        step, modes = accelerated(
+        step, modes = lobpcg_step(
             modes.space, modes.vectors, start.shift, functools.partial(_every_region, K, solves)
         )
-        outcome = repeated(step, modes, count, allowed, sweeps and sweeps - 1)
+        outcome = iterate(step, modes, count, allowed, sweeps and sweeps - 1)
         outcome.modes.record(count, outcome.sweeps + 1)
         return dataclasses.replace(outcome, sweeps=outcome.sweeps + 1)
 
     modes, reason = run_scheme(scheme, coarse, count, allowed, sweeps, shift)
-    return spectrum_of(modes, count, "defect", reason=reason)
+    return create_spectrum(modes, count, "defect", reason=reason)

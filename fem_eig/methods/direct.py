@@ -1,6 +1,6 @@
 """SLEPc on the final space: the reference for every other method."""
 
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.reference import direct_modes, final_space
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
@@ -22,4 +22,4 @@ def direct(
     """
     modes = direct_modes(final_space(problem, count, degree, refinements, element), count)
     modes.record(count)
-    return spectrum_of(modes, count, "direct")
+    return create_spectrum(modes, count, "direct")

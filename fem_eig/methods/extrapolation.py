@@ -8,22 +8,22 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.slepc import finite_eigenvalues
+from fem_eig.algebra.slepc import num_finite_eigenvalues
 from fem_eig.discretisation.multilinear import BoxForms, MultilinearSpace
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError, brief, integer
 from fem_eig.geometry.box import Box
 from fem_eig.methods.matching import Halved, extrapolated
 from fem_eig.methods.roughness import erratic_errors, hides_modes, least_order
-from fem_eig.methods.steps.coarse import guards_for, require_modes, shift_guess, slepc_pairs
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.coarse import num_guards, require_modes, shift_guess, slepc_pairs
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import final_space
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.exchange import fetch
-from fem_eig.runtime.groups import side_by_side
-from fem_eig.runtime.parallel import Array, Comm, everyones
+from fem_eig.runtime.groups import run_in_groups
+from fem_eig.runtime.parallel import Array, Comm, allgather
 from fem_eig.runtime.progress import phase, record, report
 from fem_eig.spectrum import Spectrum
 
@@ -56,18 +56,18 @@ def _combine(linear: Space, forms: BoxForms, slabs: Slabs, count: int) -> _Combi
     """Solve the base mesh and each mesh with one spacing halved, and combine; None if it is too small."""
     comm, below, base = linear.comm, shift_guess(linear), _space(forms, slabs)
     spaces = [base, *(_space(forms, slabs, slab) for axis in slabs for slab in axis)]
-    if base.size < count or (available := finite_eigenvalues(pencil := base.pencil(comm))) < count:
+    if base.size < count or (available := num_finite_eigenvalues(pencil := base.pencil(comm))) < count:
         return None
 
     def solve(space: MultilinearSpace, wanted: int, group: Comm) -> tuple[Array, Array]:
-        extra = 0 if space is base else guards_for(count)
+        extra = 0 if space is base else num_guards(count)
         return slepc_pairs(space.pencil(group), wanted + extra, below, "direct", 1e-7, _FACTOR_SECONDS)[:2]
 
     for attempt in range(_ATTEMPTS):
-        wanted = min((count + count // 2 + guards_for(count)) * 2**attempt, available)
+        wanted = min((count + count // 2 + num_guards(count)) * 2**attempt, available)
         report(f"{len(spaces)} meshes, the first with {base.dofs} dofs")
         with phase("direct"):
-            results = side_by_side(comm, [functools.partial(solve, space, wanted) for space in spaces])
+            results = run_in_groups(comm, [functools.partial(solve, space, wanted) for space in spaces])
         spectra, samples = [], []
         for space, result in zip(spaces, results):
             values = comm.bcast(result and result[0], comm.allgather(result is not None).index(True))
@@ -117,7 +117,7 @@ def _slabs(linear: Space, given: int | Sequence[int]) -> Slabs:
     counts = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * grid.tdim
     if len(counts) != grid.tdim:
         raise InputError(f"slabs needs one number for each of the {grid.tdim} axes, not {brief(given)}.")
-    spacings = everyones(grid.comm, np.ptp(grid.corners(slice(1)), axis=1))[0]
+    spacings = allgather(grid.comm, np.ptp(grid.corners(slice(1)), axis=1))[0]
     slabs = []
     for i, cells in enumerate(np.rint((high - low) / spacings).astype(int).tolist()):
         count = integer(f"slabs, along an axis of {cells} cells,", counts[i], most=cells)
@@ -177,4 +177,4 @@ def extrapolation(
         errors = _errors(linear, cut, result)
     dofs = max(dofs for dofs, _ in result.solves)
     record(1, dofs, 0, modes.values.tolist(), **({} if errors is None else {"errors": errors.tolist()}))
-    return spectrum_of(modes, count, "extrapolation", errors=errors, reason=reason, dofs=dofs)
+    return create_spectrum(modes, count, "extrapolation", errors=errors, reason=reason, dofs=dofs)

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import can_factorise
-from fem_eig.algebra.counting import definite_shift
 from fem_eig.algebra.davidson import SearchSpace
+from fem_eig.algebra.inertia import definite_shift
 from fem_eig.algebra.lanczos import lowest_by_factorising
 from fem_eig.algebra.regions import OverlappingSolver
-from fem_eig.algebra.ritz import ShiftTooHigh, polished
-from fem_eig.algebra.slepc import finite_eigenvalues
-from fem_eig.algebra.solvers import Solver, factor_kind, factorised
+from fem_eig.algebra.ritz import ShiftTooHigh, ritz_pairs
+from fem_eig.algebra.slepc import num_finite_eigenvalues
+from fem_eig.algebra.solvers import Solver, factor_kind, factorise_shifted
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
 from fem_eig.discretisation.elements import Element, choose_element
@@ -26,15 +26,15 @@ from fem_eig.discretisation.subdomains import Cover, Partition, Region, partitio
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import InputError, SolverError, real
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.steps.coarse import first_operator, guards_for, shift_guess
+from fem_eig.methods.steps.coarse import first_operator, num_guards, shift_guess
 from fem_eig.methods.steps.completeness import count_is_confirmed
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
-from fem_eig.methods.steps.sharpening import sharpened
+from fem_eig.methods.steps.sharpening import refine_iteratively
 from fem_eig.options import DEFAULT_COUNT, require_nested
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array, anywhere
+from fem_eig.runtime.parallel import Array, global_any
 from fem_eig.runtime.progress import phase, report
 from fem_eig.spectrum import Spectrum
 
@@ -87,14 +87,14 @@ class Preconditioner:
                 local = OverlappingSolver(K, self._unknowns, kind, "local")
             except SolverError:
                 continue
-            if not anywhere(pencil.comm, local.solver.negative_eigenvalues):
+            if not global_any(pencil.comm, local.solver.negative_eigenvalues):
                 return local
         return OverlappingSolver(pencil.shifted(self._floor), self._unknowns, kind, "local")
 
     @phase("local set-up")
     def _solvers_at(self, level: int) -> tuple[Solver, OverlappingSolver, Mat]:
         if level not in self._solvers:
-            coarse = factorised(self._pencil, self._shifts[level], "coarse")
+            coarse = factorise_shifted(self._pencil, self._shifts[level], "coarse")
             local = self._local_solver(self._shifts[level])
             self._solvers[level] = coarse, local, local.restriction.transpose(PETSc.Mat())
         return self._solvers[level]
@@ -141,7 +141,7 @@ def _iterate(
         if settled and sweeps is None:
             break
         active = unsettled if len(unsettled) and sweeps is None else np.arange(len(values))
-    return Modes(fine, *polished(fine.pencil, search.vectors), shift), sweep, settled
+    return Modes(fine, *ritz_pairs(fine.pencil, search.vectors), shift), sweep, settled
 
 
 def _converge(
@@ -164,7 +164,7 @@ def _converge(
             return modes, done, "the mesh is too large to confirm that no eigenvalue was missed"
         if count_is_confirmed(modes, count, 1e-9 * (modes.values - shift)):
             return modes, done, None
-        room = min(len(modes.values), finite_eigenvalues(fine.pencil) - len(modes.values))
+        room = min(len(modes.values), num_finite_eigenvalues(fine.pencil) - len(modes.values))
         X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])
     return modes, done, "an eigenvalue that the coarse mesh cannot see was missed; use a finer first mesh"
 
@@ -179,8 +179,8 @@ def _two_spaces(
     require_nested(small.degree, element.degree)
     operator = first_operator(problem, element.like_degree, refinements)
     require_room(operator.grid, element.like_degree, 3 * count, refinements)
-    coarse, needed = small.space(operator), 2 * (count + guards_for(count))
-    while coarse.size < needed or finite_eigenvalues(coarse.pencil) < needed:
+    coarse, needed = small.space(operator), 2 * (count + num_guards(count))
+    while coarse.size < needed or num_finite_eigenvalues(coarse.pencil) < needed:
         if refinements:
             operator, refinements = operator.on(refine_uniformly(operator.grid)), refinements - 1
         elif small != element:
@@ -240,12 +240,12 @@ def jacobi_davidson(
         coarse = direct_modes(small, count, factorise=small is not fine)
     coarse.record(count)
     if small is fine:
-        return spectrum_of(coarse, count, "jacobi-davidson")
+        return create_spectrum(coarse, count, "jacobi-davidson")
     parts, shift = partition(small.operator, subdomains).on(fine.grid), _floor(coarse, fine)
     with phase("subdomains"):
         precondition = Preconditioner(coarse, fine, _cover(parts, overlap), shift)
     modes, iterations, reason = _converge(fine, precondition, shift, count, sweeps)
-    modes = sharpened(modes)
+    modes = refine_iteratively(modes)
     modes.record(count, iterations)
     parts.strip[:] = False
-    return spectrum_of(modes, count, "jacobi-davidson", parts, reason=reason)
+    return create_spectrum(modes, count, "jacobi-davidson", parts, reason=reason)

@@ -15,8 +15,8 @@ from fem_eig.discretisation.transfer import interpolate, prolongation
 from fem_eig.errors import SolverError
 from fem_eig.methods.single_pass import correct_once
 from fem_eig.methods.steps.coarse import two_spaces, with_guards
-from fem_eig.methods.steps.completeness import completed
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.completeness import verify_count
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.start import inherited_fixed
@@ -51,7 +51,7 @@ def correct_repeatedly(
     if sweeps is not None:
         return modes, sweeps, None
     del sweeper
-    return completed(coarse, outcome, count, allowed)
+    return verify_count(coarse, outcome, count, allowed)
 
 
 @algorithm
@@ -76,7 +76,7 @@ def local(
         problem, count, degree, coarse_degree, 0 if inherited else refinements, inherited
     )
     if (coarse.space.degree, coarse.space.grid) == (fine.degree, fine.grid):
-        return spectrum_of(direct_modes(coarse.space, count) if coarse.cycle else coarse, count, "local")
+        return create_spectrum(direct_modes(coarse.space, count) if coarse.cycle else coarse, count, "local")
     reason = None
     if sweeps == 1:
         parts = partition(coarse.space.operator, subdomains).on(fine.grid)
@@ -85,4 +85,4 @@ def local(
         parts = partition(fine.operator, subdomains)
         modes, done, reason = correct_repeatedly(coarse, fine, parts, count, sweeps, earlier)
     modes.record(count, done)
-    return spectrum_of(modes, count, "local", parts, reason=reason)
+    return create_spectrum(modes, count, "local", parts, reason=reason)

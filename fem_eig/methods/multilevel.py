@@ -17,10 +17,10 @@ from fem_eig.errors import real
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.augmented import AugmentedSpace
 from fem_eig.methods.steps.coarse import coarse_start
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.nested import prolonged, run_scheme
-from fem_eig.methods.steps.repetition import Outcome, repeated
+from fem_eig.methods.steps.repetition import Outcome, iterate
 from fem_eig.methods.steps.schwarz import Schwarz
 from fem_eig.methods.steps.stopping import allowance
 from fem_eig.options import DEFAULT_COUNT
@@ -116,7 +116,7 @@ def multilevel(
             # one sweep leaves, which hardly depends on the level.
             is_last = depth == refinements
             allowed = allowance(coarse, degree, min(depth + 1, refinements))
-            outcome = repeated(
+            outcome = iterate(
                 step, prolonged(modes, P, space), count, allowed, sweeps, foreseen if is_last else np.inf
             )
             modes, parts = outcome.modes, solvers.parts
@@ -125,4 +125,4 @@ def multilevel(
         return outcome
 
     modes, reason = run_scheme(scheme, coarse, count, allowance(coarse, degree, refinements), sweeps)
-    return spectrum_of(modes, count, "multilevel", parts, reason=reason)
+    return create_spectrum(modes, count, "multilevel", parts, reason=reason)

@@ -6,9 +6,9 @@ import numpy as np
 from ufl import classes
 
 from fem_eig.algebra import blocks
+from fem_eig.coefficients.trees import Expr, contains, is_polynomial
 from fem_eig.discretisation.multilinear import Boxes, Integral, MultilinearSpace
-from fem_eig.problem.trees import Expr, contains, is_polynomial
-from fem_eig.runtime.parallel import Array, Comm, anywhere, largest, smallest
+from fem_eig.runtime.parallel import Array, Comm, global_any, global_max, global_min
 
 _LEGENDRE = np.polynomial.Legendre.basis(7)
 _LOBATTO = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
@@ -76,7 +76,7 @@ def hides_modes(comm: Comm, space: MultilinearSpace, value: float) -> bool:
             [boxes.sample(c).mean(axis=1) / h**2 for c, h in zip(_stiffnesses(space), boxes.sizes.T)], axis=0
         )
         found |= bool(np.any(np.any(barrier < 0, axis=1) & (strength > 0.5 * stiffness)))
-    return anywhere(comm, found)
+    return global_any(comm, found)
 
 
 def least_order(comm: Comm, space: MultilinearSpace) -> float:
@@ -90,5 +90,5 @@ def least_order(comm: Comm, space: MultilinearSpace) -> float:
         if contains(c, classes.Conditional, classes.Abs):
             samples = (boxes.sample(c) for _, boxes in space.own_cells(comm))
             extremes = np.array([(each.min(), each.max()) for each in samples])
-            contrast = max(contrast, largest(comm, extremes) / smallest(comm, extremes))
+            contrast = max(contrast, global_max(comm, extremes) / global_min(comm, extremes))
     return float(np.arctan(contrast**-0.5) / np.arctan(1))

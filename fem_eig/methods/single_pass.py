@@ -10,17 +10,17 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.regions import OverlappingSolver, RegionSolver
 from fem_eig.algebra.ritz import ShiftTooHigh, rayleigh_ritz, residuals
 from fem_eig.algebra.solvers import exact_kind
+from fem_eig.coefficients.sampling import discontinuous_space
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Cover, Partition, Region, cells_in, inside, partition
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import integer
 from fem_eig.methods.steps.coarse import two_spaces, with_guards
 from fem_eig.methods.steps.correction import one_pass
-from fem_eig.methods.steps.entry import algorithm, spectrum_of, with_fixed_signs
+from fem_eig.methods.steps.entry import algorithm, create_spectrum, fix_signs
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
-from fem_eig.problem.sampling import discontinuous_space
 from fem_eig.runtime.exchange import look_up
 from fem_eig.runtime.parallel import Array
 from fem_eig.spectrum import Spectrum
@@ -41,7 +41,7 @@ def correct_once(start: Modes, fine: Space, parts: Partition) -> Modes:
 def _start(problem: Problem, count: int, degree: int, coarse_degree: int) -> tuple[Operator, Modes, Array]:
     """The coarse modes as vectors of the fine space, and their residuals there."""
     coarse, fine = two_spaces(problem, count, degree, coarse_degree, 0)
-    X = with_fixed_signs(fine, blocks.product(prolongation(coarse.space, fine), coarse.vectors[:, :count]))
+    X = fix_signs(fine, blocks.product(prolongation(coarse.space, fine), coarse.vectors[:, :count]))
     start = Modes(fine, coarse.values[:count], X, coarse.shift)
     return fine.operator, start, residuals(fine.pencil, start.values, X)
 
@@ -66,7 +66,7 @@ def algorithm_a(
     )
     start.record(count, 1)
     parts = Partition(fine.grid, (~cells).astype(int), 2, np.zeros_like(cells))
-    return spectrum_of(start, count, "algorithm A", parts, functions=fine.functions(corrected))
+    return create_spectrum(start, count, "algorithm A", parts, functions=fine.functions(corrected))
 
 
 @algorithm
@@ -107,7 +107,7 @@ def algorithm_b(
         function.x.scatter_forward()
     start.record(count, 1)
     parts.strip[:] = False
-    return spectrum_of(start, count, "algorithm B", parts, functions=functions)
+    return create_spectrum(start, count, "algorithm B", parts, functions=functions)
 
 
 @algorithm
@@ -136,4 +136,4 @@ def algorithm_c(
     parts = parts.on(fine.grid)
     modes = correct_once(with_guards(coarse, count), fine, parts)
     modes.record(count, 1)
-    return spectrum_of(modes, count, "algorithm C", parts)
+    return create_spectrum(modes, count, "algorithm C", parts)

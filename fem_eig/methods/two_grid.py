@@ -7,15 +7,15 @@ import numpy as np
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import pencil_factor_cost
 from fem_eig.algebra.ritz import rayleigh_ritz
-from fem_eig.algebra.solvers import Solver, exact_kind, factorised
+from fem_eig.algebra.solvers import Solver, exact_kind, factorise_shifted
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import coarse_start
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.nested import prolonged, run_scheme
-from fem_eig.methods.steps.repetition import Outcome, Step, accelerated, corrected, repeated
+from fem_eig.methods.steps.repetition import Outcome, Step, corrected, iterate, lobpcg_step
 from fem_eig.methods.steps.stopping import allowance
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.problem import Problem
@@ -47,7 +47,7 @@ def _shifted_step(modes: Modes, _active: Array) -> Modes:
     U = blocks.product(pencil.B, modes.vectors)
     # Just off each value, which may be an eigenvalue of this space too.
     for column, target in enumerate(modes.values - 1e-8 * (modes.values - modes.shift)):
-        U[:, [column]] = factorised(pencil, target, "fine")(U[:, [column]])
+        U[:, [column]] = factorise_shifted(pencil, target, "fine")(U[:, [column]])
     U /= np.sqrt(blocks.dots(space.comm, U, blocks.product(pencil.B, U)))
     if len(modes.values) > 1:
         # Two solutions may be drawn to one mode, so the old modes stay in the span.
@@ -68,8 +68,8 @@ def on_second_grid(
     if not shifted and sweeps == 1:
         step = _plain_step
     elif not shifted:
-        step, modes = accelerated(fine, modes.vectors, modes.shift, _fine_solver(modes))
-    outcome = repeated(step, modes, count, allowance(coarse, degree, refinements), sweeps)
+        step, modes = lobpcg_step(fine, modes.vectors, modes.shift, _fine_solver(modes))
+    outcome = iterate(step, modes, count, allowance(coarse, degree, refinements), sweeps)
     outcome.modes.record(count, outcome.sweeps)
     return outcome
 
@@ -100,4 +100,4 @@ def two_grid(
         return on_second_grid(start, coarse, count, degree, refinements, shifted, sweeps)
 
     modes, reason = run_scheme(scheme, coarse, count, allowance(coarse, degree, refinements), sweeps)
-    return spectrum_of(modes, count, "two-grid", reason=reason)
+    return create_spectrum(modes, count, "two-grid", reason=reason)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from fem_eig.algebra.costs import pencil_factor_cost
-from fem_eig.algebra.counting import count_below, definite_shift
+from fem_eig.algebra.inertia import count_below, definite_shift
 from fem_eig.algebra.lanczos import closer_shift, window_by_factorising
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.slepc import finite_eigenvalues
+from fem_eig.algebra.slepc import num_finite_eigenvalues
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.methods.steps.coarse import require_modes, shift_guess
-from fem_eig.methods.steps.entry import algorithm, spectrum_of
+from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes, final_space
 from fem_eig.methods.steps.wanted import Wanted
@@ -25,7 +25,7 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
     """The wanted modes with a neighbour on each side, and how many eigenvalues lie below these."""
     pencil = space.pencil
     require_modes(space, 1 if wanted.interval else wanted.count)
-    available = finite_eigenvalues(pencil)
+    available = num_finite_eigenvalues(pencil)
     require_memory(
         space.comm,
         2 * pencil_factor_cost(pencil)[1],
@@ -57,7 +57,7 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
 def window_spectrum(modes: Modes, skipped: int, chosen: slice, method: str, **fields: object) -> Spectrum:
     """The chosen ones of some consecutive modes, as a result."""
     rest = Modes(modes.space, modes.values[chosen.start :], modes.vectors[:, chosen.start :], modes.shift)
-    return spectrum_of(rest, chosen.stop - chosen.start, method, _first=skipped + chosen.start, **fields)  # type: ignore[arg-type]
+    return create_spectrum(rest, chosen.stop - chosen.start, method, _first=skipped + chosen.start, **fields)  # type: ignore[arg-type]
 
 
 @algorithm

@@ -6,12 +6,12 @@ import numpy as np
 from dolfinx import geometry
 from mpi4py import MPI
 
+from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.geometry.reshaping import pull_back
-from fem_eig.problem.sampling import cell_coefficients
-from fem_eig.runtime.parallel import Array, largest, total
+from fem_eig.runtime.parallel import Array, allreduce, global_max
 
 _INSIDE = -1e-8
 
@@ -22,7 +22,7 @@ class Located:
     def __init__(self, grid: Grid, points: Array) -> None:
         self._grid, self._count = grid, len(points)
         slack = 1e-9 if grid.geometry_degree == 1 else 1e-2
-        padding = slack * largest(grid.comm, grid.diameters)
+        padding = slack * global_max(grid.comm, grid.diameters)
         tree = geometry.bb_tree(
             grid.msh, grid.tdim, entities=np.arange(grid.num_cells, dtype=np.int32), padding=padding
         )
@@ -35,14 +35,14 @@ class Located:
         best = best[depths[best] > min(_INSIDE, -10 * grid.misfit)]
         claims = np.full(len(points), np.inf)
         claims[rows[best]] = grid.comm.rank
-        claims = total(grid.comm, claims, MPI.MIN)
+        claims = allreduce(grid.comm, claims, MPI.MIN)
         best = best[claims[rows[best]] == grid.comm.rank]
         self._found, self._rows, self._cells, self._X = claims < np.inf, rows[best], cells[best], X[best]
 
     def _shared(self, own: Array) -> Array:
         values = np.zeros((len(own), self._count))
         values[:, self._rows] = own
-        return np.where(self._found, total(self._grid.comm, values), np.nan)
+        return np.where(self._found, allreduce(self._grid.comm, values), np.nan)
 
     def of_cells(self, values: Array) -> Array:
         """A per-cell value at each point; NaN outside the domain."""

@@ -18,7 +18,7 @@ from fem_eig.output.views import (
     edge_lines,
     make_slice,
 )
-from fem_eig.runtime.parallel import Array, everyones, offset
+from fem_eig.runtime.parallel import Array, allgather, exscan
 from fem_eig.spectrum import Spectrum
 
 _STRIP_COLOUR = "0.25"
@@ -36,7 +36,7 @@ def _cut_through(grid: Grid, point: Array) -> Slice:
 
 def _intervals(grid: Grid, values: Array) -> Array:
     """Rows (left, right, value), from left to right."""
-    rows = everyones(grid.comm, np.column_stack([np.sort(grid.corners()[..., 0]), values]))
+    rows = allgather(grid.comm, np.column_stack([np.sort(grid.corners()[..., 0]), values]))
     return rows[rows[:, 0].argsort()]
 
 
@@ -48,7 +48,7 @@ def sample_mesh(spectrum: Spectrum) -> Drawing:
         rows = _intervals(grid, grid.diameters)
     else:
         centroids = grid.points(reference.quadrature(grid.tdim, 1)[0])[:, 0]
-        finest = everyones(
+        finest = allgather(
             grid.comm, np.column_stack([grid.diameters, centroids])[grid.diameters.argsort()[:1]]
         )
         is_graded = finest[:, 0].min() < 0.2 * max(grid.comm.allgather(grid.diameters.max(initial=0)))
@@ -57,7 +57,7 @@ def sample_mesh(spectrum: Spectrum) -> Drawing:
         )
         sizes = view.image(view.located.of_cells(grid.diameters))
         numbers = view.image(
-            view.located.of_cells(offset(grid.comm, grid.num_cells) + np.arange(grid.num_cells))
+            view.located.of_cells(exscan(grid.comm, grid.num_cells) + np.arange(grid.num_cells))
         )
         edges = edge_lines(grid, boundary_only=False) if grid.tdim == 2 else None
 

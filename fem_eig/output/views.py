@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid
 from fem_eig.output.evaluation import Located
-from fem_eig.problem.sampling import cell_coefficients
-from fem_eig.runtime.parallel import Array, everyones, largest, smallest
+from fem_eig.runtime.parallel import Array, allgather, global_max, global_min
 
 PIXELS = 280
 _VISIBLE = 0.02
@@ -44,7 +44,7 @@ def make_slice(grid: Grid, box: Array, normal: int = 2, position: float = 0.0, p
 
 def bounding_box(grid: Grid, cells: Any = slice(None)) -> Array:
     """(gdim, 2). Collective."""
-    return np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in grid.nodes(cells).T])
+    return np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in grid.nodes(cells).T])
 
 
 def visible_box(grid: Grid, functions: list[Any]) -> Array:
@@ -53,12 +53,12 @@ def visible_box(grid: Grid, functions: list[Any]) -> Array:
     X = functions[0].ufl_element().basix_element.points
     for function in functions:
         sizes = np.abs(cell_coefficients(function)[..., 0])
-        shows = sizes > _VISIBLE * largest(grid.comm, sizes)
+        shows = sizes > _VISIBLE * global_max(grid.comm, sizes)
         cells = np.flatnonzero(shows.any(axis=1))
         if len(cells):
             points = grid.points(X, cells)[shows[cells]]
             seen = np.vstack([seen, points.min(axis=0), points.max(axis=0)])
-    box = np.array([[smallest(grid.comm, x), largest(grid.comm, x)] for x in seen.T])
+    box = np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in seen.T])
     box += 0.15 * np.ptp(box, axis=1, keepdims=True) * [-1, 1]
     is_small = (np.ptp(box, axis=1) < 0.7 * np.ptp(whole, axis=1)) & (np.ptp(box, axis=1) > 0)
     return np.where(is_small[:, None], box.clip(whole[:, :1], whole[:, 1:]), whole)
@@ -67,11 +67,11 @@ def visible_box(grid: Grid, functions: list[Any]) -> Array:
 def telling_slice(grid: Grid, function: Any, box: Array) -> Slice:
     """Of the three planes through a mode's peak, the one that shows most of its other lobes."""
     sizes = np.abs(cell_coefficients(function)[..., 0])
-    peak, top = np.zeros((0, 3)), largest(grid.comm, sizes)
+    peak, top = np.zeros((0, 3)), global_max(grid.comm, sizes)
     if sizes.max(initial=-1) == top:
         cell, node = np.unravel_index(sizes.argmax(), sizes.shape)
         peak = grid.points(function.ufl_element().basix_element.points, np.array([cell]))[:, node]
-    centre = everyones(grid.comm, peak)[0]
+    centre = allgather(grid.comm, peak)[0]
     scores = []
     for normal in (2, 1, 0):
         values = np.nan_to_num(

@@ -7,9 +7,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import cpp, fem
 
+from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.geometry import reference
 from fem_eig.output.writing import atomically
-from fem_eig.problem.sampling import cell_coefficients
 from fem_eig.runtime.parallel import Array
 from fem_eig.spectrum import Spectrum
 

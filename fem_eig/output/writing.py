@@ -10,7 +10,7 @@ from typing import IO, Any
 from mpi4py import MPI
 
 from fem_eig.errors import InputError, brief
-from fem_eig.runtime.parallel import Comm, collective, offset, on_root
+from fem_eig.runtime.parallel import Comm, collective, exscan, on_root
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
@@ -64,7 +64,7 @@ class Writer:
     def append(self, piece: bytes) -> None:
         """Add every rank's piece, in rank order."""
         self._write(
-            self.size + offset(self._comm, len(piece)), (lambda file: file.write(piece)) if piece else None
+            self.size + exscan(self._comm, len(piece)), (lambda file: file.write(piece)) if piece else None
         )
 
     def append_on_root(self, write: Callable[[IO[bytes]], object]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_eig.output.writing import atomically
-from fem_eig.runtime.parallel import Array, Comm, collective, offset, share
+from fem_eig.runtime.parallel import Array, Comm, collective, exscan, local_range
 
 _POLYNOMIAL, _ONE = 0xEDB88320, 1 << 31
 """CRC-32's, and the polynomial 1; the highest bit stands for the lowest power."""
@@ -29,7 +29,7 @@ def _times(a: int, b: int) -> int:
 
 def _checksum(comm: Comm, piece: bytes) -> int:
     """The CRC-32 of all ranks' pieces in a row: each byte that follows a piece multiplies its own by x^8."""
-    following = comm.allreduce(len(piece)) - offset(comm, len(piece)) - len(piece)
+    following = comm.allreduce(len(piece)) - exscan(comm, len(piece)) - len(piece)
     own, factor = zlib.crc32(piece), _ONE >> 8
     while following:
         own = _times(own, factor) if following & 1 else own
@@ -70,7 +70,7 @@ def read_arrays(comm: Comm, path: Path, texts: Collection[str]) -> dict[str, Arr
     arrays = {}
     for member in members:
         with collective(comm), zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            own = share(comm, member.file_size)
+            own = local_range(comm, member.file_size)
             file.seek(own.start)
             piece = file.read(len(own))
         if _checksum(comm, piece) != member.CRC:
@@ -78,7 +78,7 @@ def read_arrays(comm: Comm, path: Path, texts: Collection[str]) -> dict[str, Arr
         with collective(comm), zipfile.ZipFile(path) as archive, archive.open(member) as file:
             np.lib.format.read_magic(file)
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-            own, row_bytes = share(comm, shape[0]), math.prod(shape[1:]) * dtype.itemsize
+            own, row_bytes = local_range(comm, shape[0]), math.prod(shape[1:]) * dtype.itemsize
             file.seek(own.start * row_bytes, os.SEEK_CUR)
             rows = np.frombuffer(file.read(len(own) * row_bytes), dtype)
             arrays[member.filename.removesuffix(".npy")] = rows.reshape(len(own), *shape[1:]).copy()

@@ -169,7 +169,7 @@ def _domain(table: dict[str, Any], folder: Path, comm: Comm) -> Domain:
             raise InputError("radial needs a radius, as in radial = { radius = 15, l = 0 }.")
         return radial(**given, **table, comm=comm)
     if shape == "file":
-        from fem_eig.geometry.files import read_mesh
+        from fem_eig.formats import read_mesh
 
         if not isinstance(value, str) or "\0" in value:
             raise InputError(f"file must be a path in quotes, not {brief(value)}.")

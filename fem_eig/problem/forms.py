@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from ufl import classes
 
+from fem_eig.coefficients.coefficient import cellwise, group_labels, moved_to
+from fem_eig.coefficients.terms import FacetTerm, Terms
+from fem_eig.coefficients.trees import Expr, coefficient_tensor
 from fem_eig.errors import InputError, brief
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain, Groups
 from fem_eig.geometry.grid import INTERIOR, Grid
-from fem_eig.problem.coefficients import cellwise, group_labels, moved_to
-from fem_eig.problem.terms import FacetTerm, Terms
-from fem_eig.problem.trees import Expr, contains, nodes, scalar_form, substitute
 from fem_eig.runtime.parallel import Array, collective
 
 
@@ -120,29 +120,3 @@ class UserForms:
 
 def _all_zero(expressions: Any) -> bool:
     return all(isinstance(expression, classes.Zero) for expression in expressions)
-
-
-def coefficient_tensor(integrand: Expr, gdim: int) -> Array | None:
-    """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...), if that is all there is."""
-    integrand, size = scalar_form(integrand), gdim + 1
-    for node in nodes(integrand):
-        mesh_dependent = isinstance(node, classes.GeometricQuantity) and not isinstance(
-            node, classes.SpatialCoordinate
-        )
-        second_derivative = isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Grad)
-        if mesh_dependent or (second_derivative and contains(node, classes.Argument)):
-            return None
-    entries = np.empty((size, size), object)
-    for chosen in np.ndindex(size, size):
-
-        def rule(node: Expr, _: Any, chosen: tuple[int, ...] = chosen) -> Expr | None:
-            if isinstance(node, classes.Argument):
-                return int(chosen[node.number()] == 0)
-            if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.Grad):
-                (inner,) = node.ufl_operands[0].ufl_operands
-                if isinstance(inner, classes.Argument):
-                    return int(chosen[inner.number()] == 1 + int(node.ufl_operands[1][0]))
-            return None
-
-        entries[chosen] = substitute(integrand, rule)
-    return entries

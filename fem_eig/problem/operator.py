@@ -5,17 +5,17 @@ import functools
 import numpy as np
 import ufl
 
+from fem_eig.coefficients.coefficient import BY_REGION
+from fem_eig.coefficients.sampling import Sampler, can_evaluate, interpolant
+from fem_eig.coefficients.terms import Terms
+from fem_eig.coefficients.trees import Expr, nodes, scalar_form
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import Wrap
-from fem_eig.problem.coefficients import BY_REGION
 from fem_eig.problem.forms import facet_measure
 from fem_eig.problem.problem import Problem
-from fem_eig.problem.sampling import Sampler, can_evaluate, interpolant
 from fem_eig.problem.survey import Survey, survey
-from fem_eig.problem.terms import Terms
-from fem_eig.problem.trees import Expr, nodes, scalar_form
-from fem_eig.runtime.parallel import Array, anywhere
+from fem_eig.runtime.parallel import Array, global_any
 
 _STAND_IN_DEGREE = 6
 
@@ -36,7 +36,7 @@ class Operator:
     @property
     def wrap(self) -> Wrap | None:
         """What refinement needs to keep periodic sides alike."""
-        return self.boundary.wrap if self.boundary.periodic_axes else None
+        return self.boundary.wrap if self.boundary.is_periodic else None
 
     @functools.cached_property
     def terms(self) -> Terms | None:
@@ -57,7 +57,7 @@ class Operator:
             if condition.robin is not None
         ]
         steklov = self.boundary.facets(grid, "steklov")
-        if anywhere(grid.comm, steklov):
+        if global_any(grid.comm, steklov):
             return Terms.of(grid, A, V, 0, robin, [(steklov, rho)])
         return Terms.of(grid, A, V, rho, robin, [])
 

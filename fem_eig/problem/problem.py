@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from fem_eig.coefficients.boundary import MEMBRANE_CONDITIONS, PLATE_CONDITIONS, Boundary
+from fem_eig.coefficients.coefficient import Coefficient
 from fem_eig.errors import InputError, choice, real
 from fem_eig.geometry.given import as_domain
-from fem_eig.problem.boundary import MEMBRANE_CONDITIONS, PLATE_CONDITIONS, Boundary
-from fem_eig.problem.coefficients import Coefficient
 from fem_eig.problem.forms import UserForms
 
 KINDS = ("membrane", "plate")

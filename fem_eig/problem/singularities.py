@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.classes import Conditional
 
+from fem_eig.coefficients.irregularities import poles
+from fem_eig.coefficients.sampling import Sampler, evaluate
+from fem_eig.coefficients.terms import Terms
+from fem_eig.coefficients.trees import LITERALS, Expr, contains, is_explicit
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, chunks
-from fem_eig.geometry.reshaping import shared_flags, shared_maxima
-from fem_eig.problem.irregularities import poles
+from fem_eig.geometry.reshaping import any_at_entities, max_at_entities
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.sampling import Sampler, evaluate
-from fem_eig.problem.terms import Terms
-from fem_eig.problem.trees import LITERALS, Expr, contains, is_explicit
 from fem_eig.runtime.exchange import sum_at
-from fem_eig.runtime.parallel import Array, largest, smallest
+from fem_eig.runtime.parallel import Array, global_max, global_min
 
 SMOOTH = np.inf
 _ANGLE = 1e-4
@@ -46,7 +46,7 @@ def find_singularities(operator: Operator) -> Singularities:
         on_ridges = _ridge_exponents(operator, terms)
         for ridge, vertices in enumerate(reference.entities(grid.tdim, grid.tdim - 2)):
             exponents[:, vertices] = np.minimum(exponents[:, vertices], on_ridges[:, ridge, None])
-        exponents = -shared_maxima(grid, -exponents)
+        exponents = -max_at_entities(grid, -exponents)
     along_edges = (exponents < SMOOTH).any(axis=1) & (grid.tdim == 3)
     at_poles, near_poles = _pole_exponents(operator, terms)
     exponents = np.minimum(exponents, at_poles)
@@ -72,7 +72,7 @@ def _pole_exponents(operator: Operator, terms: Terms) -> tuple[Array, Array]:
                 vanishes[cells] = vanishing_vertices(function, grid.corners(cells))
                 near = (sizes.min(axis=1) < 0.01 * top) & is_continuous
                 in_cells[cells] = np.minimum(in_cells[cells], np.where(near, exponent, SMOOTH))
-            at_vertices[shared_flags(grid, vanishes)] = exponent
+            at_vertices[any_at_entities(grid, vanishes)] = exponent
     return np.minimum(at_vertices, _inverse_square_exponents(operator, terms, at_vertices < SMOOTH)), in_cells
 
 
@@ -103,7 +103,7 @@ def _inverse_square_exponents(operator: Operator, terms: Terms, at_poles: Array)
     exponents[cells] = np.where(
         is_inverse_square, np.sqrt(((dim - 2) ** 2 / 4 + strengths[1]).clip(1e-3)), SMOOTH
     )
-    return -shared_maxima(grid, -exponents)
+    return -max_at_entities(grid, -exponents)
 
 
 def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
@@ -137,7 +137,7 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
         return sum_at(ridge_map, ridges, values)[ridges]
 
     def extremes(values: Array) -> tuple[Array, Array]:
-        return -shared_maxima(grid, -values, tdim - 2), shared_maxima(grid, values, tdim - 2)
+        return -max_at_entities(grid, -values, tdim - 2), max_at_entities(grid, values, tdim - 2)
 
     numbers = np.where(operator.boundary.facets(grid, "periodic"), INTERIOR, operator.boundary.numbers(grid))[
         :, facets
@@ -151,7 +151,7 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
     # A whole exponent is a polynomial, but Robin terms and varying coefficients add logarithms to it.
     is_whole = np.abs(exponents - exponents.round()) < _ANGLE * exponents
     has_flux = around(operator.boundary.facets(grid, "robin", "steklov")[:, facets].sum(axis=2)) > 0
-    changes = shared_maxima(grid, numbers.max(axis=2), tdim - 2) != -shared_maxima(
+    changes = max_at_entities(grid, numbers.max(axis=2), tdim - 2) != -max_at_entities(
         grid, -np.where(numbers == INTERIOR, np.inf, numbers).min(axis=2), tdim - 2
     )
     is_flat = (sides == 0) | ((np.abs(angle - np.pi) < _ANGLE) & ~is_mixed & ~(has_flux & changes))
@@ -165,8 +165,8 @@ def _ridge_exponents(operator: Operator, terms: Terms) -> Array:
     # The fan at a corner of a periodic box is in pieces, any of which may be of another material.
     at_corner = on_seam & (around(plain) < 0.75 * np.pi)
     least[at_corner], most[at_corner] = (
-        smallest(grid.comm, least[at_corner]),
-        largest(grid.comm, most[at_corner]),
+        global_min(grid.comm, least[at_corner]),
+        global_max(grid.comm, most[at_corner]),
     )
     is_junction = (most - least > 1e-3) | (most_skew - least_skew > 1e-3)
     # A sector's two inward normals sum to 2 sin(angle / 2) along its bisector. So the sum over a

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_eig.coefficients.sampling import Sampler
+from fem_eig.coefficients.terms import Terms
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
-from fem_eig.problem.sampling import Sampler
-from fem_eig.problem.terms import Terms
-from fem_eig.runtime.parallel import Array, anywhere, collective, largest, smallest, total
+from fem_eig.runtime.parallel import Array, allreduce, collective, global_any, global_max, global_min
 
 _SAMPLES = 20_000
 
@@ -63,12 +63,12 @@ def survey(terms: Terms, grid: Grid, diameter: float, order: int = 2) -> Survey:
         steklov = [
             _on_facets(grid, *term, "density must be positive and finite", 0) for term in terms.steklov
         ]
-    weighted, volume = total(comm, [logs @ grid.volumes, grid.volumes.sum()])
+    weighted, volume = allreduce(comm, [logs @ grid.volumes, grid.volumes.sum()])
     scale = math.exp(weighted / volume) / diameter**order * 10 ** (order - 2)
-    floor = smallest(comm, floors)
+    floor = global_min(comm, floors)
     if steklov:
-        scale *= diameter / largest(comm, np.concatenate(steklov))
-    holds = math.isfinite(floor) and not anywhere(comm, [(values < 0).any() for values in robin])
+        scale *= diameter / global_max(comm, np.concatenate(steklov))
+    holds = math.isfinite(floor) and not global_any(comm, [(values < 0).any() for values in robin])
     return Survey(floor if math.isfinite(floor) else 0.0, holds, scale, mass, depth)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_eig.runtime.parallel import Array, Comm, everyones, largest
+from fem_eig.runtime.parallel import Array, Comm, allgather, global_max
 
 _SAMPLES = 32
 """From each rank, to cut space into even shares."""
@@ -68,7 +68,7 @@ def look_up(comm: Comm, wanted: Array, keys: Array, rows: Array) -> Array:
     return route.back(found)
 
 
-def find_twins(comm: Comm, points: Array, others: Array, numbers: Array) -> tuple[Array, Array]:
+def match_points(comm: Comm, points: Array, others: Array, numbers: Array) -> tuple[Array, Array]:
     """For each point, the distance to its twin among all ranks' `others`, and that twin's number.
 
     Twins coincide but for rounding. A point that has none gets the distance to some other, or infinity.
@@ -76,11 +76,11 @@ def find_twins(comm: Comm, points: Array, others: Array, numbers: Array) -> tupl
     """
     direction = np.array([1, np.sqrt(0.5), 1 / np.pi])[: points.shape[1]]
     places = np.sort(np.concatenate([points, others]) @ direction)
-    samples = np.sort(everyones(comm, places[:: 1 + len(places) // _SAMPLES]))
+    samples = np.sort(allgather(comm, places[:: 1 + len(places) // _SAMPLES]))
     if not len(samples):
         return np.zeros(0), numbers
     cuts = samples[np.arange(1, comm.size) * len(samples) // comm.size]
-    slack = 1e-10 * largest(comm, np.abs(others))
+    slack = 1e-10 * global_max(comm, np.abs(others))
     # Close to a cut, a twin may fall on either side of it.
     low, high = (np.searchsorted(cuts, others @ direction + side * slack) for side in (-1, 1))
     copies = np.repeat(np.arange(len(others)), high - low + 1)

@@ -46,7 +46,7 @@ def warn(comm: Comm, message: str, category: type[Warning]) -> None:
     on_root(comm, lambda: warnings.warn(message, category, stacklevel=5))
 
 
-def total(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
+def allreduce(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
     """Reduce an array over the ranks."""
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
@@ -54,31 +54,31 @@ def total(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
     return result
 
 
-def largest(comm: Comm, values: Array) -> float:
+def global_max(comm: Comm, values: Array) -> float:
     """The largest entry on any rank; minus infinity if there is none."""
     return comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX)
 
 
-def smallest(comm: Comm, values: Array) -> float:
+def global_min(comm: Comm, values: Array) -> float:
     """The smallest entry on any rank; infinity if there is none."""
     return comm.allreduce(float(np.min(values, initial=np.inf)), MPI.MIN)
 
 
-def anywhere(comm: Comm, flags: Any) -> bool:
+def global_any(comm: Comm, flags: Any) -> bool:
     """Whether a flag is set on any rank."""
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 
-def offset(comm: Comm, count: int) -> int:
+def exscan(comm: Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
     return comm.exscan(int(count)) or 0
 
 
-def share(comm: Comm, count: int) -> range:
+def local_range(comm: Comm, count: int) -> range:
     """This rank's even share of the numbers below `count`."""
     return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def everyones(comm: Comm, rows: Array) -> Array:
+def allgather(comm: Comm, rows: Array) -> Array:
     """The rows of all ranks, on all ranks. For few rows only."""
     return np.concatenate(comm.allgather(rows))

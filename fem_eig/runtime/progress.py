@@ -16,7 +16,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from fem_eig.runtime.parallel import Array, Comm, anywhere
+from fem_eig.runtime.parallel import Array, Comm, global_any
 from fem_eig.runtime.stack import require_real_petsc
 
 QUIET_SECONDS = 2.0
@@ -169,7 +169,7 @@ def report(text: str, fraction: float | None = None) -> None:
     """Show progress, and stop every rank here if any was interrupted. Collective."""
     run = _current.get()
     if run is not None:
-        if anywhere(run.comm, run.interrupted):
+        if global_any(run.comm, run.interrupted):
             raise KeyboardInterrupt
         PETSc.garbage_cleanup(run.comm)  # On several ranks, dropped matrices keep their memory until this.
         run._show(text, fraction)

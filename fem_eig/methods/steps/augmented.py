@@ -8,14 +8,14 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.lanczos import lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh
-from fem_eig.algebra.solvers import factorised, unit_of
+from fem_eig.algebra.solvers import factorise_shifted, unit_of
 from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import SolverError
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.runtime.groups import unreported
+from fem_eig.runtime.groups import run_silently
 from fem_eig.runtime.parallel import Array, on_root
 from fem_eig.runtime.progress import phase
 
@@ -35,7 +35,7 @@ class AugmentedSpace:
             # The coarse mesh's own quadrature differs from the fine one's, which would give false values.
             self._pencil = Pencil(fine.pencil.A.ptap(Q), fine.pencil.B.ptap(Q), fine.grid.tdim)
         try:
-            self._solver = factorised(self._pencil, shift, "coarse")
+            self._solver = factorise_shifted(self._pencil, shift, "coarse")
         except SolverError:
             raise ShiftTooHigh from None
         if self._solver.negative_eigenvalues:
@@ -73,7 +73,7 @@ def _lowest(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Arra
 
     def solve() -> tuple[Array, Array, float]:
         A, B = (from_rows(MPI.COMM_SELF, sp.vstack(rows, format="csr"), pencil.size) for rows in parts)
-        return unreported(lowest_by_factorising, Pencil(A, B, pencil.tdim), count, shift, step, "coarse")
+        return run_silently(lowest_by_factorising, Pencil(A, B, pencil.tdim), count, shift, step, "coarse")
 
     values, Y, safe = on_root(comm, solve)
     return values, Y[slice(*pencil.A.getOwnershipRange())], safe

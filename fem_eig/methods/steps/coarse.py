@@ -7,7 +7,7 @@ import numpy as np
 from fem_eig.algebra.costs import LARGE_PLANE, pencil_factor_cost
 from fem_eig.algebra.lanczos import lowest_by_factorising
 from fem_eig.algebra.lobpcg import lowest_by_lobpcg
-from fem_eig.algebra.slepc import finite_eigenvalues
+from fem_eig.algebra.slepc import num_finite_eigenvalues
 from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space, require_room
@@ -18,7 +18,7 @@ from fem_eig.options import require_nested
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, total
+from fem_eig.runtime.parallel import Array, allreduce
 from fem_eig.runtime.progress import phase
 
 _GAP = 0.15
@@ -37,14 +37,14 @@ def first_operator(problem: Problem, degree: int, refinements: int = 0) -> Opera
     )
 
 
-def guards_for(count: int) -> int:
+def num_guards(count: int) -> int:
     """How many more modes than wanted the coarse problem is asked for."""
     return min(count + 1, 3) + count // 10
 
 
 def require_modes(space: Space, count: int) -> None:
     """Refuse to look for more eigenvalues than the space has."""
-    available = finite_eigenvalues(space.pencil) if space.size else 0
+    available = num_finite_eigenvalues(space.pencil) if space.size else 0
     if count > available:
         if space.grid.tdim == 1 and available < space.size:
             raise InputError(
@@ -60,7 +60,7 @@ def shift_guess(space: Space) -> tuple[float, float, bool]:
     """A shift likely to be below the spectrum, the step to lower it by, and whether it surely is."""
     operator, survey = space.operator, space.operator.survey
     if survey is None:
-        a, b = total(space.comm, [np.abs(diagonal).sum() for diagonal in space.pencil.diagonals])
+        a, b = allreduce(space.comm, [np.abs(diagonal).sum() for diagonal in space.pencil.diagonals])
         step = a / b / space.size ** (2 / space.grid.tdim)
         return -step, step, False
     held = all(condition.kind in ("dirichlet", "clamped") for condition in operator.boundary.conditions)
@@ -78,14 +78,14 @@ def slepc_pairs(
     pencil: Pencil, count: int, below: tuple[float, float, bool], name: str, tol: float, factor_seconds: float
 ) -> tuple[Array, Array, float, Solver | None]:
     """`slepc_modes` for any pencil, given a `shift_guess`: the values, vectors, shift and cycle."""
-    count = min(count, finite_eigenvalues(pencil))
+    count = min(count, num_finite_eigenvalues(pencil))
     guess, step, sure = below
     seconds, memory = pencil_factor_cost(pencil)
     is_large_plane = pencil.tdim == 2 and name == "coarse" and pencil.size > LARGE_PLANE
     suits_lobpcg = (
         sure
         and (pencil.tdim == 3 or is_large_plane)
-        and finite_eigenvalues(pencil) == pencil.size > 30 * count
+        and num_finite_eigenvalues(pencil) == pencil.size > 30 * count
     )
     if suits_lobpcg and seconds > factor_seconds:
         with contextlib.suppress(SolverError):
@@ -98,10 +98,10 @@ def slepc_pairs(
 @phase("coarse")
 def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) -> Modes:
     """Step 1 of every scheme: `count` modes and some guards, at a degree raised if it has too few."""
-    wanted = count + guards_for(count)
+    wanted = count + num_guards(count)
     space = Space(operator, degree)
     while space.degree < most_degree and (
-        space.size < 2 * wanted or finite_eigenvalues(space.pencil) < 2 * wanted
+        space.size < 2 * wanted or num_finite_eigenvalues(space.pencil) < 2 * wanted
     ):
         space = Space(operator, space.degree + 1)
     require_modes(space, count)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
-from fem_eig.algebra.counting import none_missing
+from fem_eig.algebra.inertia import none_missing
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.repetition import Outcome
 from fem_eig.methods.steps.stopping import Allowance
-from fem_eig.runtime.parallel import Array, largest
+from fem_eig.runtime.parallel import Array, global_max
 
 _RADIANS_PER_DEGREE = {1: 2.0, 2: 2.3, 3: 2.8}
 """A cell resolves a wave that turns through at most this, per degree, along its longest edge."""
@@ -21,7 +21,7 @@ def resolves(modes: Modes, value: float, exempt: Array | bool = False) -> bool:
     if survey is None or not survey.floor_holds or space.operator.terms.steklov:  # type: ignore[union-attr]
         return False
     return (
-        largest(space.comm, np.where(exempt, 0, survey.wavenumbers(value)) * space.grid.diameters)
+        global_max(space.comm, np.where(exempt, 0, survey.wavenumbers(value)) * space.grid.diameters)
         <= _RADIANS_PER_DEGREE[space.grid.tdim] * space.degree
     )
 
@@ -45,7 +45,7 @@ def safe_cut(coarse: Modes, fine: Modes, count: int, exempt: Array | bool = Fals
     return (floor + (top - floor) / (1 - 2 * fall) + left_out) / 2
 
 
-def clear_of_the_rest(coarse: Modes, fine: Modes, count: int) -> bool:
+def is_separated_by_gap(coarse: Modes, fine: Modes, count: int) -> bool:
     """Whether the coarse modes left out were too high to have fallen among the `count` wanted."""
     return safe_cut(coarse, fine, count) is not None
 
@@ -57,13 +57,13 @@ def count_is_confirmed(modes: Modes, count: int, accuracy: Array) -> bool:
     return none_missing(pencil, values, accuracy[:count] + rounding)
 
 
-def completed(
+def verify_count(
     coarse: Modes, outcome: Outcome, count: int, allowed: Allowance
 ) -> tuple[Modes, int, str | None]:
     """The outcome's modes, or SLEPc's if they miss one or stalled; its sweeps; and any doubt left."""
     modes, fine = outcome.modes, outcome.modes.space
     is_cheap = pencil_factor_cost(fine.pencil)[0] < 0.1
-    if outcome.converged and not is_cheap and clear_of_the_rest(coarse, modes, count):
+    if outcome.converged and not is_cheap and is_separated_by_gap(coarse, modes, count):
         return modes, outcome.sweeps, None
     if not can_factorise(fine):
         doubt = "the mesh is too coarse to rule out a missed eigenvalue, and too large to count them"

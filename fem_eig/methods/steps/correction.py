@@ -10,7 +10,7 @@ from fem_eig.algebra.solvers import Kind, Solver, exact_kind, factor_kind
 from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, inside
-from fem_eig.runtime.parallel import Array, anywhere
+from fem_eig.runtime.parallel import Array, global_any
 from fem_eig.runtime.progress import phase
 
 
@@ -40,7 +40,7 @@ class Correction:
         self._K = K
         with phase("local set-up"):
             # A Gauss-Seidel step keeps to each rank's own unknowns, so those subdomains need no cutting out.
-            is_cut = kind != "relax" or anywhere(space.comm, parts.labels != space.comm.rank)
+            is_cut = kind != "relax" or global_any(space.comm, parts.labels != space.comm.rank)
             interior = parts.interior(space) if is_cut else np.ones(space.local_size, bool)
             self._local = RegionSolver(K, interior, kind, "local")
             self._strip = _Strip(space, K, parts.strip, kind) if parts.count > 1 else None

@@ -14,7 +14,7 @@ from fem_eig.discretisation.subdomains import Partition
 from fem_eig.errors import AccuracyWarning, InputError, brief
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array, collective, total, warn
+from fem_eig.runtime.parallel import Array, allreduce, collective, warn
 from fem_eig.runtime.progress import current_run, phase, running
 from fem_eig.spectrum import Spectrum
 
@@ -48,21 +48,21 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
-def with_fixed_signs(space: Space, X: Array) -> Array:
+def fix_signs(space: Space, X: Array) -> Array:
     """The modes, each with the sign that gives it a positive moment against one generic function."""
     grid, (low, high) = space.grid, space.operator.problem.domain.bounds.T
     s = (grid.centroids() - low) / max(high - low)
     weights = grid.volumes / (1 + s @ np.array([2.3, 3.7, 1.3])[: grid.gdim]) ** 3
-    return X * np.where(total(space.comm, space.sum_over_cells(weights) @ X) < 0, -1, 1)
+    return X * np.where(allreduce(space.comm, space.sum_over_cells(weights) @ X) < 0, -1, 1)
 
 
 @phase("result")
-def spectrum_of(
+def create_spectrum(
     modes: Modes, count: int, method: str, parts: Partition | None = None, **fields: Any
 ) -> Spectrum:
     """The first `count` modes as a result. Warns if `reason` says why they fall short."""
     space, run = modes.space, current_run()
-    functions = space.functions(with_fixed_signs(space, modes.vectors))
+    functions = space.functions(fix_signs(space, modes.vectors))
     reason = fields.get("reason")
     if reason:
         warn(space.comm, f"Not converged: {reason}.", AccuracyWarning)

@@ -10,7 +10,7 @@ from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError
 from fem_eig.methods.steps.coarse import with_guards
-from fem_eig.methods.steps.completeness import clear_of_the_rest, completed, count_is_confirmed
+from fem_eig.methods.steps.completeness import count_is_confirmed, is_separated_by_gap, verify_count
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.repetition import Outcome
 from fem_eig.methods.steps.stopping import Allowance
@@ -58,7 +58,7 @@ def run_scheme(
         )
     if sweeps is not None:
         return outcome.modes, _doubt(coarse, outcome.modes, count)
-    modes, _, reason = completed(coarse, outcome, count, allowed)
+    modes, _, reason = verify_count(coarse, outcome, count, allowed)
     if modes is not outcome.modes:
         modes.record(count)
     return modes, reason
@@ -67,7 +67,7 @@ def run_scheme(
 def _doubt(coarse: Modes, modes: Modes, count: int) -> str | None:
     """Why a fixed number of sweeps cannot be trusted: it left more error than it removed."""
     gains = (coarse.values[:count] - modes.values[:count]).clip(0)
-    if gains[-1] > 0 and clear_of_the_rest(coarse, modes, count):
+    if gains[-1] > 0 and is_separated_by_gap(coarse, modes, count):
         return None
     if not can_factorise(modes.space):
         return "the first mesh is too coarse to rule out a missed eigenvalue; give it more cells"

@@ -5,9 +5,9 @@ import math
 from fem_eig.discretisation.elements import choose_element
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.steps.coarse import first_operator, guards_for, require_modes, slepc_modes
+from fem_eig.methods.steps.coarse import first_operator, num_guards, require_modes, slepc_modes
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.sharpening import sharpened
+from fem_eig.methods.steps.sharpening import refine_iteratively
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.progress import phase
 
@@ -19,7 +19,7 @@ def direct_modes(space: Space, count: int, factorise: bool = False) -> Modes:
     """The space's lowest modes, and some guards. `factorise` insists on a confirmed count."""
     require_modes(space, count)
     patience = math.inf if factorise else _FACTOR_SECONDS * space.degree**2 / 4
-    return sharpened(slepc_modes(space, count + guards_for(count), "direct", 1e-6, patience))
+    return refine_iteratively(slepc_modes(space, count + num_guards(count), "direct", 1e-6, patience))
 
 
 def final_space(

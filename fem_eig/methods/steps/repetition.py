@@ -32,7 +32,7 @@ class Outcome:
     """The share of the first sweep's gain that was still to be had after it."""
 
 
-def accelerated(space: Space, X: Array, shift: float, correct: Correct) -> tuple[Step, Modes]:
+def lobpcg_step(space: Space, X: Array, shift: float, correct: Correct) -> tuple[Step, Modes]:
     """The step that takes Ritz values on the modes, their corrections and the step before; and its start.
 
     Merely adding the corrections would be inverse iteration, which crawls where the gaps are small.
@@ -54,7 +54,7 @@ def corrected(modes: Modes, correct: Callable[[Array], Array]) -> Modes:
 
 
 @phase("sweeps")
-def repeated(
+def iterate(
     step: Step,
     modes: Modes,
     count: int,

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import lowest_pairs, rounding_errors
-from fem_eig.algebra.solvers import Solver, factorised
+from fem_eig.algebra.solvers import Solver, factorise_shifted
 from fem_eig.discretisation.bending import BendingSpace
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.parallel import Array
@@ -14,7 +14,7 @@ _HARMLESS = 1e-6
 _MOST_STEPS = 5
 
 
-def sharpened(modes: Modes, solver: Solver | None = None) -> Modes:
+def refine_iteratively(modes: Modes, solver: Solver | None = None) -> Modes:
     """A plate's modes after iterative refinement with accurate products; any others as they are.
 
     `solver` lends a factorisation at the modes' shift.
@@ -35,7 +35,7 @@ def sharpened(modes: Modes, solver: Solver | None = None) -> Modes:
 
     values, X, AX = ritz(modes.vectors, space.stiffness_product(modes.vectors))
     if (rounding_errors(pencil, values, X) > _HARMLESS * (values - modes.shift).clip(1e-3 * spread)).any():
-        solver = solver or factorised(pencil, modes.shift, "direct")
+        solver = solver or factorise_shifted(pencil, modes.shift, "direct")
         for _ in range(_MOST_STEPS):
             steps = solver(blocks.product(pencil.B, X) * values - AX)
             steps -= blocks.combine(X, blocks.gram(space.comm, X, blocks.product(pencil.B, steps)))

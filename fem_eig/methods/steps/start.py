@@ -9,8 +9,8 @@ from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import first_operator
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.exchange import find_twins
-from fem_eig.runtime.parallel import Array, anywhere, everyones, total, warn
+from fem_eig.runtime.exchange import match_points
+from fem_eig.runtime.parallel import Array, allgather, allreduce, global_any, warn
 from fem_eig.spectrum import Spectrum
 
 
@@ -56,7 +56,7 @@ def _fingerprint(grid: Grid, bounds: Array) -> Array:
     """Sums over the cells, which tell meshes apart however they are numbered and shared."""
     corners = (grid.corners() - bounds[:, 0]) / np.ptp(bounds, axis=1).max()
     weights = 1 / (1 + corners.mean(axis=1) @ np.array([2.3, 3.7, 1.3])[: grid.gdim])
-    return total(grid.comm, [grid.num_cells, *weights @ np.ptp(corners, axis=1) ** 2])
+    return allreduce(grid.comm, [grid.num_cells, *weights @ np.ptp(corners, axis=1) ** 2])
 
 
 def _is_continuous(start: Spectrum) -> bool:
@@ -79,7 +79,7 @@ def _moments(grid: Grid, bounds: Array) -> Array:
     for facet, vertices in enumerate(reference.entities(tdim, tdim - 1)):
         labels = grid.facet_labels[:, facet]
         parts.append((np.where(labels < 0, -1, -2 - labels), reference.vertices(tdim)[vertices]))
-    known = np.setdiff1d(everyones(grid.comm, np.unique([labels for labels, _ in parts])), [-1])
+    known = np.setdiff1d(allgather(grid.comm, np.unique([labels for labels, _ in parts])), [-1])
     sums = np.zeros((len(known), 1 + 2 * grid.gdim))
     for labels, corners in parts:
         cells, dim = np.flatnonzero(labels != -1), len(corners) - 1
@@ -92,7 +92,7 @@ def _moments(grid: Grid, bounds: Array) -> Array:
         x = (grid.points(X, cells) - bounds[:, 0]) / size
         powers = np.concatenate([np.ones_like(x[..., :1]), x, x * x.sum(axis=2, keepdims=True)], axis=2)
         np.add.at(sums, np.searchsorted(known, labels[cells]), (weights[..., None] * powers).sum(axis=1))
-    return np.column_stack([known, total(grid.comm, sums)])
+    return np.column_stack([known, allreduce(grid.comm, sums)])
 
 
 def _sides_match(operator: Operator) -> bool:
@@ -104,7 +104,7 @@ def _sides_match(operator: Operator) -> bool:
     for axis in operator.boundary.periodic_axes:
         across = centres * (np.arange(grid.gdim) != axis)
         low, high = (across[grid.facet_labels == 2 * axis + end] for end in (1, 2))
-        distances, _ = find_twins(grid.comm, low, high, np.zeros(len(high), int))
-        if grid.comm.allreduce(len(low) - len(high)) or anywhere(grid.comm, distances > 1e-12):
+        distances, _ = match_points(grid.comm, low, high, np.zeros(len(high), int))
+        if grid.comm.allreduce(len(low) - len(high)) or global_any(grid.comm, distances > 1e-12):
             return False
     return True

@@ -12,7 +12,7 @@ from fem_eig.discretisation.subdomains import Partition
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.methods.steps.correction import Correction
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.repetition import Outcome, accelerated, repeated
+from fem_eig.methods.steps.repetition import Outcome, iterate, lobpcg_step
 from fem_eig.methods.steps.stopping import Allowance
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
@@ -84,8 +84,8 @@ class Sweeper:
         """Improve a block until its first `count` values are within `allowed(values)`, or `sweeps` times."""
         while True:
             try:
-                step, start = accelerated(self._space, X, self._shift, self._correct)
-                return repeated(step, start, count, allowed, sweeps, patience=_MOST_SWEEPS)
+                step, start = lobpcg_step(self._space, X, self._shift, self._correct)
+                return iterate(step, start, count, allowed, sweeps, patience=_MOST_SWEEPS)
             except ShiftTooHigh:
                 self._lower_shift(X)
 

@@ -1,1 +1,0 @@
-"""Guaranteed lower and upper bounds."""

@@ -1,0 +1,172 @@
+"""The mesh that adaptivity starts from: one that sees every feature of the coefficients."""
+
+import functools
+import itertools
+
+import numpy as np
+from ufl import classes
+
+from fem_eig.adaptivity.barriers import require_bounded_below
+from fem_eig.adaptivity.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
+from fem_eig.adaptivity.peaks import hiding_cells
+from fem_eig.coefficients.intervals import isolated_zeros
+from fem_eig.coefficients.irregularities import level_sets, poles, profiles
+from fem_eig.coefficients.sampling import evaluate
+from fem_eig.coefficients.trees import LITERALS, Expr, is_explicit, nodes, substitute
+from fem_eig.geometry.grid import Grid
+from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
+from fem_eig.geometry.reshaping import insert_vertex, max_at_entities
+from fem_eig.problem.operator import Operator
+from fem_eig.problem.singularities import pole_strengths
+from fem_eig.runtime.parallel import Array, global_any
+from fem_eig.runtime.progress import report
+
+_RADIANS_PER_DEGREE = 1.5
+_MOST_CELLS_FOR_WAVES = 1500
+
+
+class Fitter:
+    """Fits grids to one problem's singular points, narrow peaks and interfaces."""
+
+    def __init__(self, operator: Operator, tol: float, misfit: float, most_cells: int) -> None:
+        assert operator.sampled_terms is not None
+        self._operator, self._tol, self._misfit, self._most_cells = operator, tol, misfit, most_cells
+        coefficients, bounds = operator.sampled_terms.everywhere(), operator.problem.domain.bounds
+        zeros = [isolated_zeros(function, bounds) for function in poles(coefficients)]
+        surfaces = [function for function, found in zip(poles(coefficients), zeros) if found is None]
+        self._levels = _with_periodic_twins(operator, level_sets(coefficients) + surfaces)
+        self._points = [point for found in zeros if found is not None for point in found]
+        self._profiles = [
+            profile
+            for profile in profiles(coefficients)
+            if all(
+                (found := isolated_zeros(pole, bounds)) is not None and not len(found)
+                for pole in _denominators(profile)
+            )
+        ]
+        # A Function is known on descendants of its mesh only, and moving a vertex ends the descent.
+        self._may_move = operator.grid.tdim == operator.grid.gdim and not operator.has_functions
+        self.saw_everything = True
+        """False if the budget ended while a feature was still narrower than its cell."""
+
+    def needs_new_vertices(self, grid: Grid) -> bool:
+        """Whether fitting would have to cut this grid's cells."""
+        if global_any(grid.comm, crossed_cells(grid, self._levels)):
+            return True
+        return any(insert_vertex(grid, point, None) is not grid for point in self._points)
+
+    def fitted(self, grid: Grid) -> Grid:
+        """The grid with vertices at poles, peaks resolved, and facets along interfaces."""
+        first, wrap = grid, self._operator.wrap
+        for number, point in enumerate(self._points):
+            free = ~self._pinned(grid, number) if self._may_move else None
+            grid = insert_vertex(grid, point, free, may_split=wrap is None).forget_between(first)
+        grid = self._with_peaks_seen(grid)
+        for number, level in enumerate(self._levels):
+            grid = resolve_level(grid, level, wrap, self._most_cells)
+            if not global_any(grid.comm, crossed_cells(grid, [level])):
+                continue
+            if self._may_move:
+                pins = functools.partial(self._pinned, count=len(self._points))
+                grid = fit_level(grid, level, self._levels[:number], pins, self._misfit, wrap)
+            else:
+                grid = cut_along_level(grid, level)
+            grid.forget_between(first)
+        operator = self._operator.on(grid)
+        assert operator.sampled_terms is not None
+        require_bounded_below(operator, operator.sampled_terms)
+        return rebalance(self._with_wells_graded(grid)).forget_between(first)
+
+    def _pinned(self, grid: Grid, count: int) -> Array:
+        """(cell, vertex): those at the first `count` singular points, or on periodic sides."""
+        return self._at_points(grid, count) | ~np.isnan(self._operator.boundary.wrap(grid.corners())[..., 0])
+
+    def _at_points(self, grid: Grid, count: int) -> Array:
+        """(cell, vertex): whether it is at one of the first `count` singular points."""
+        corners, at = grid.corners(), np.zeros((grid.num_cells, grid.tdim + 1), bool)
+        for point in self._points[:count]:
+            at |= np.linalg.norm(corners - point, axis=2) < 1e-6 * grid.diameters[:, None]
+        return at
+
+    def _with_peaks_seen(self, grid: Grid) -> Grid:
+        first = grid
+        for _ in range(30 * grid.tdim * bool(self._profiles)):
+            hiding = np.any([hiding_cells(grid, profile, self._tol) for profile in self._profiles], axis=0)
+            if not global_any(grid.comm, hiding):
+                return grid
+            if grid.total_cells > self._most_cells:
+                break
+            report(f"resolving the coefficients: {grid.total_cells} cells")
+            grid = rebalance(bisect(grid, hiding, wrap=self._operator.wrap)).forget_between(first)
+        self.saw_everything = not self._profiles
+        return grid
+
+    def _with_wells_graded(self, grid: Grid) -> Grid:
+        """Shrink the cells at each pole to about its Bohr radius, so that its states can appear.
+
+        At a steeply repulsive pole, shrink them until no mode enters.
+        """
+        first = grid
+        for _ in range(12 * bool(self._points)):
+            operator = self._operator.on(grid)
+            terms, centroids = operator.sampled_terms, grid.centroids()
+            assert terms is not None
+            V, A = terms.potential, terms.diffusion[0][0]
+            if not is_explicit(V / A) or grid.total_cells > self._most_cells:
+                break
+            strengths = evaluate(V / A, centroids) * grid.diameters**2
+            near, nearer = (
+                pole_strengths(operator, terms, np.arange(grid.num_cells), t) for t in (1e-2, 1e-3)
+            )
+            is_steep = ((near > 0) & (nearer > 30 * near)).any(axis=1)
+            too_large = (strengths < -25) | (is_steep & ~operator.impenetrable)
+            vertices = self._at_points(grid, len(self._points)) & too_large[:, None]
+            if not global_any(grid.comm, vertices):
+                break
+            grid = shrink_towards(grid, vertices, wrap=operator.wrap).forget_between(first)
+        return grid
+
+
+def _denominators(profile: Expr) -> list[Expr]:
+    """What makes a profile unbounded where it vanishes; poles are graded towards, not resolved."""
+    found = []
+    for node in nodes(profile):
+        if isinstance(node, classes.Division):
+            found.append(node.ufl_operands[1])
+        elif isinstance(node, classes.Ln) or (
+            isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1])
+        ):
+            found.append(node.ufl_operands[0])
+    return [each for each in found if is_explicit(each)]
+
+
+def _is_negative(exponent: Expr) -> bool:
+    return isinstance(exponent, classes.ScalarValue) and float(exponent) < 0
+
+
+def _with_periodic_twins(operator: Operator, levels: list[Expr]) -> list[Expr]:
+    """The level sets, after their traces on periodic sides drawn across the box: twins are cut alike."""
+    axes, bounds = operator.boundary.periodic_axes, operator.problem.domain.bounds
+    traces = []
+    for level, ends in itertools.product(levels, itertools.product((0, 1, None), repeat=len(axes))):
+        fixed = {axis: float(bounds[axis, end]) for axis, end in zip(axes, ends) if end is not None}
+
+        def rule(node: Expr, _: object, fixed: dict[int, float] = fixed) -> Expr | None:
+            if isinstance(node, classes.Indexed):
+                return fixed.get(int(node.ufl_operands[1][0]))
+            return None
+
+        traces.append(substitute(level, rule))
+    return [level for level in dict.fromkeys(traces) if is_explicit(level)]
+
+
+def too_coarse_for_waves(operator: Operator, value: float, degree: int, exempt: Array) -> Array:
+    """Flags cells that could not hold a mode up to this eigenvalue, or its tail beside a well."""
+    grid = operator.grid
+    assert operator.survey is not None
+    has_no_wells = all(isinstance(c, LITERALS) for c in operator.terms.in_cells())  # type: ignore[union-attr]
+    if has_no_wells or grid.total_cells > _MOST_CELLS_FOR_WAVES:
+        return np.zeros(grid.num_cells, bool)
+    wavenumbers = np.where(exempt, 0, operator.survey.wavenumbers(value))
+    nearby = np.maximum(wavenumbers, max_at_entities(grid, wavenumbers[:, None]).max(axis=1) / 3)
+    return nearby * grid.diameters > 2 * _RADIANS_PER_DEGREE * degree

@@ -1,0 +1,84 @@
+"""The error indicators of Dai, Shen and Zhou (2008, section 4), and marking by them."""
+
+import numpy as np
+
+from fem_eig.coefficients.sampling import Sampler
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import Grid
+from fem_eig.methods.steps.modes import Modes
+from fem_eig.runtime.exchange import sum_at
+from fem_eig.runtime.parallel import Array, allreduce, global_max
+
+
+def _fluxes(modes: Modes, X: Array) -> tuple[Array, Array]:
+    """A grad u as (cell, point, direction, mode), and A, at reference points."""
+    space, terms = modes.space, modes.space.operator.sampled_terms
+    assert terms is not None
+    A = terms.diffusion_at(Sampler(space.grid, reference.shrunk(X, 1e-9)))
+    nodal = space.cell_values(space.dof_values(modes.vectors))
+    slopes = np.einsum("tqn,cnm->cqtm", reference.gradients(space.element, X), nodal, optimize=True)
+    return A @ reference.inverse(space.grid.jacobians(X)).swapaxes(2, 3) @ slopes, A
+
+
+def recovery(modes: Modes) -> Array:
+    """(cell, mode): the energy of the difference between the flux and its average at the nodes."""
+    space, grid = modes.space, modes.space.grid
+    nodal, _ = _fluxes(modes, space.element.points)
+    index_map, volumes = space.V.dofmap.index_map, grid.volumes[:, None]
+    patches = sum_at(index_map, space.cell_dofs, volumes)[space.cell_dofs]
+    for index in np.ndindex(nodal.shape[2:]):
+        nodal[..., *index] = (
+            sum_at(index_map, space.cell_dofs, volumes * nodal[..., *index])[space.cell_dofs] / patches
+        )
+    X, weights = reference.quadrature(grid.tdim, 2 * space.degree)
+    flux, A = _fluxes(modes, X)
+    gaps = np.einsum("qn,cngm->cqgm", reference.basis(space.element, X), nodal, optimize=True) - flux
+    return volumes * np.einsum("q,cqgm,cqgm->cm", weights / weights.sum(), reference.inverse(A) @ gaps, gaps)
+
+
+def flux_jump(modes: Modes) -> Array:
+    """(cell, mode): the cell's size times the squared jump of the normal flux over its inner facets."""
+    space, grid = modes.space, modes.space.grid
+    tdim, X = grid.tdim, space.element.points
+    flux, _ = _fluxes(modes, X)
+    slopes = reference.inverse(grid.jacobians(X))
+    slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)[
+        :, :, reference.opposite_vertices(tdim)
+    ]
+    lengths = np.linalg.norm(slopes, axis=3)
+    on_facets = np.array(space.element.entity_closure_dofs[tdim - 1])
+    normal = ((slopes / lengths[..., None]) @ flux)[:, on_facets, np.arange(tdim + 1)[:, None]]
+    # Neighbours list a facet's nodes in different orders, but agree on their global numbers.
+    local = space.cell_dofs[:, on_facets]
+    order = space.V.dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape).argsort(axis=2)
+    normal = np.take_along_axis(normal, order[..., None], axis=2)
+    facets, facet_map = grid.entities(tdim - 1), grid.index_map(tdim - 1)
+    for index in np.ndindex(normal.shape[2:]):
+        normal[..., *index] = sum_at(facet_map, facets, normal[..., *index])[facets]
+    jumps = np.take_along_axis(normal, order.argsort(axis=2)[..., None], axis=2)
+    jumps[sum_at(facet_map, facets)[facets] == 1] = 0
+    squares = jumps[:, :, 0] ** 2
+    if tdim > 1:
+        Y, weights = reference.quadrature(tdim - 1, 2 * space.degree)
+        squares = np.empty_like(squares)
+        for facet, vertices in enumerate(reference.entities(tdim, tdim - 1)):
+            phi = reference.basis(
+                space.element, reference.barycentric(Y) @ reference.vertices(tdim)[vertices]
+            )
+            squares[:, facet] = weights / weights.sum() @ (phi[:, on_facets[facet]] @ jumps[:, facet]) ** 2
+    areas = tdim * grid.volumes[:, None] * lengths.mean(axis=1)
+    return grid.diameters[:, None] * (areas[..., None] * squares).sum(axis=1)
+
+
+INDICATORS = {"recovery": recovery, "flux-jump": flux_jump}
+
+
+def bulk(grid: Grid, indicators: Array, share: float = 0.5) -> Array:
+    """Flags the fewest cells that hold this share of the indicators' sum (Doerfler 1996)."""
+    wanted = share * allreduce(grid.comm, indicators.sum())
+    low, high = 0.0, global_max(grid.comm, indicators)
+    for _ in range(40):
+        middle = (low + high) / 2
+        enough = allreduce(grid.comm, indicators[indicators >= middle].sum()) >= wanted
+        low, high = (middle, high) if enough else (low, middle)
+    return indicators >= low * (1 - 1e-9)

@@ -1,0 +1,132 @@
+"""Reading and rewriting UFL expression trees."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_indices
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_post_traversal
+
+from fem_eig.runtime.parallel import Array
+
+type Expr = Any
+
+LITERALS = (classes.ScalarValue, classes.Zero)
+
+
+def nodes(expression: Expr) -> Iterator[Expr]:
+    """Every distinct node, operands before what uses them."""
+    return unique_post_traversal(expression)
+
+
+def contains(expression: Expr, *kinds: type) -> bool:
+    """Whether any node is of one of the kinds."""
+    return any(isinstance(node, kinds) for node in nodes(expression))
+
+
+def substitute(expression: Expr, rule: Callable[[Expr, Callable[[Expr], Expr]], Expr | None]) -> Expr:
+    """Rewrite from the top. `rule(node, descend)` gives a node's replacement, or None to go on."""
+    return _rewrite(expression, rule, {})
+
+
+def _rewrite(node: Expr, rule: Callable[..., Expr | None], done: dict[int, Expr]) -> Expr:
+    if id(node) not in done:
+        new = rule(node, lambda inner: _rewrite(inner, rule, done))
+        if new is None:
+            operands = [_rewrite(operand, rule, done) for operand in node.ufl_operands]
+            same = all(a is b for a, b in zip(operands, node.ufl_operands))
+            new = node if same else node._ufl_expr_reconstruct_(*operands)
+        done[id(node)] = ufl.as_ufl(new)
+    return done[id(node)]
+
+
+def scalar_form(expression: Expr) -> Expr:
+    """A scalar expression without tensor algebra, derivatives of known things or free indices."""
+    expression = ufl.as_ufl(expression)
+    compound = (
+        classes.CompoundTensorOperator,
+        classes.IndexSum,
+        classes.Variable,
+        classes.ComponentTensor,
+        classes.ListTensor,
+    )
+    if any(
+        isinstance(node, compound)
+        or (isinstance(node, classes.Conditional) and node.ufl_shape)
+        or (isinstance(node, classes.Derivative) and not _is_gradient_of_argument(node))
+        for node in nodes(expression)
+    ):
+        return expand_indices(apply_derivatives(apply_algebra_lowering(expression)))
+    return expression
+
+
+def _is_gradient_of_argument(node: Expr) -> bool:
+    return isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Argument)
+
+
+def is_explicit(expression: Expr) -> bool:
+    """Whether the expression is a function of the coordinate and of nothing else on the mesh."""
+    terminals = [node for node in nodes(expression) if node._ufl_is_terminal_]
+    allowed = (*LITERALS, classes.MultiIndex, classes.SpatialCoordinate)
+    return all(isinstance(node, allowed) for node in terminals) and contains(
+        expression, classes.SpatialCoordinate
+    )
+
+
+def polynomial_degree(expression: Expr) -> float:
+    """On a straight cell; infinite if the expression is no polynomial there."""
+    degrees: dict[Expr, float] = {}
+    for node in nodes(expression):
+        inner = [degrees[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.SpatialCoordinate):
+            degree: float = 1
+        elif isinstance(node, classes.Coefficient):
+            degree = node.ufl_element().embedded_superdegree
+        elif not any(inner):
+            degree = 0
+        elif isinstance(node, classes.Sum | classes.Indexed):
+            degree = max(inner)
+        elif isinstance(node, classes.Product) or (isinstance(node, classes.Division) and not inner[1]):
+            degree = sum(inner)
+        elif isinstance(node, classes.Power) and isinstance(power := node.ufl_operands[1], classes.IntValue):
+            degree = inner[0] * int(power) if int(power) > 0 else math.inf
+        else:
+            degree = math.inf
+        degrees[node] = degree
+    return degrees[expression]
+
+
+def is_polynomial(expression: Expr) -> bool:
+    """Whether it is one on each straight cell."""
+    return polynomial_degree(expression) < math.inf
+
+
+def coefficient_tensor(integrand: Expr, gdim: int) -> Array | None:
+    """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...), if that is all there is."""
+    integrand, size = scalar_form(integrand), gdim + 1
+    for node in nodes(integrand):
+        mesh_dependent = isinstance(node, classes.GeometricQuantity) and not isinstance(
+            node, classes.SpatialCoordinate
+        )
+        second_derivative = isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Grad)
+        if mesh_dependent or (second_derivative and contains(node, classes.Argument)):
+            return None
+    entries = np.empty((size, size), object)
+    for chosen in np.ndindex(size, size):
+
+        def rule(node: Expr, _: Any, chosen: tuple[int, ...] = chosen) -> Expr | None:
+            if isinstance(node, classes.Argument):
+                return int(chosen[node.number()] == 0)
+            if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.Grad):
+                (inner,) = node.ufl_operands[0].ufl_operands
+                if isinstance(inner, classes.Argument):
+                    return int(chosen[inner.number()] == 1 + int(node.ufl_operands[1][0]))
+            return None
+
+        entries[chosen] = substitute(integrand, rule)
+    return entries

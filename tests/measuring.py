@@ -28,11 +28,11 @@ def area(grid, labels=None):
 
 
 def _chosen(own, labels):
-    return own != INTERIOR if labels is None else np.isin(own, list(labels))
+    return own > INTERIOR if labels is None else np.isin(own, list(labels))
 
 
 def conforms(grid):
     """Whether the labelled facets have one cell and all others two."""
     facets = grid.entities(grid.tdim - 1)
     cells = sum_at(grid.index_map(grid.tdim - 1), facets)[facets]
-    return all(grid.comm.allgather(np.array_equal(cells, np.where(grid.facet_labels == INTERIOR, 2, 1))))
+    return all(grid.comm.allgather(np.array_equal(cells, np.where(grid.exterior, 1, 2))))

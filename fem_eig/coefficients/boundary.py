@@ -7,51 +7,58 @@ import numpy as np
 
 from fem_eig.coefficients.coefficient import Coefficient, group_labels, is_default
 from fem_eig.errors import InputError, brief, choice
-from fem_eig.geometry.box import SIDES
 from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import INTERIOR, Grid
+from fem_eig.geometry.periodicity import Periodicity
 from fem_eig.runtime.parallel import Array
 
 MEMBRANE_CONDITIONS = ("dirichlet", "neumann", "robin", "steklov", "periodic")
 PLATE_CONDITIONS = ("clamped", "simply-supported", "free")
 
+_WALL_CONDITIONS = ("dirichlet", "clamped")
+"""The conditions that may hold inside the domain: they fix every unknown on a facet, for both its cells."""
+
 
 class Condition(NamedTuple):
-    """What holds on a part of the boundary."""
+    """The kind of a condition, and for a Robin condition the c in A grad(u) . n + c u = 0."""
 
     kind: str
     robin: Coefficient | None = None
 
 
 class Boundary:
-    """The condition on each boundary facet. The first of `kinds` is the default."""
+    """The condition on each boundary facet, and on named facets inside the domain. Collective.
+
+    Args:
+        given: What the user wrote: None, one condition, or a mapping to conditions from names and "default".
+        domain: Whose names those are.
+        kinds: The conditions that the equation allows. The first is the default.
+
+    Attributes:
+        conditions: The default, then those given by name.
+        wrap: The identification of the periodic sides, which may be none.
+    """
 
     def __init__(self, given: Any, domain: Domain, kinds: tuple[str, ...]) -> None:
         self._domain, self._kinds = domain, kinds
         self.conditions = [Condition(kinds[0])]
-        """The default, then those given by name."""
         self._number_of_label: dict[int, int] = {}
+        groups = domain.interior_groups | domain.boundaries
         if not isinstance(given, Mapping) or (
-            [str(key).lower() for key in given] == ["robin"] and "robin" not in domain.boundaries
+            [str(key).lower() for key in given] == ["robin"] and "robin" not in groups
         ):
             given = {} if given is None else {"default": given}
-        if sum(is_default(name, domain.boundaries) for name in given) > 1:
+        if sum(is_default(name, groups) for name in given) > 1:
             raise InputError(
                 "The default boundary condition is given twice, in different letter cases. Keep one."
             )
         names: dict[int, Any] = {}
         for name, value in given.items():
-            if is_default(name, domain.boundaries):
-                self.conditions[0] = self._read("default", value)
+            if is_default(name, groups):
+                self.conditions[0] = self._parse("default", value)
                 continue
-            if str(name).lower() in [str(inner).lower() for inner in domain.interior]:
-                raise InputError(
-                    f"{name!r} lies inside the domain, and conditions hold on the boundary only. "
-                    "To impose one there, cut the mesh open along it."
-                )
-            labels = group_labels("boundary", name, domain.boundaries)
-            self.conditions.append(self._read(name, value))
-            for label in labels:
+            self.conditions.append(self._parse(name, value))
+            for label in self._labels(name, self.conditions[-1].kind):
                 other = names.setdefault(label, name)
                 if repr(given[other]).lower() != repr(value).lower():
                     raise InputError(
@@ -59,9 +66,11 @@ class Boundary:
                         "Name only one, and use the key 'default' for the rest."
                     )
                 self._number_of_label[label] = len(self.conditions) - 1
-        self.periodic_axes = self._periodic_axes()
+        self.wrap = Periodicity([], domain.bounds)
+        if any(condition.kind == "periodic" for condition in self.conditions):
+            self.wrap = domain.make_periodic(self._has_kind)
 
-    def _read(self, name: Any, value: Any) -> Condition:
+    def _parse(self, name: Any, value: Any) -> Condition:
         what = f"boundary condition (on {name})"
         if isinstance(value, Mapping) and "robin" in self._kinds:
             if len(value) != 1:
@@ -74,50 +83,51 @@ class Boundary:
             raise InputError(f"The Robin condition on {name} needs its coefficient: write {{robin = 2}}.")
         return Condition(kind)
 
-    def _periodic_axes(self) -> list[int]:
-        if all(condition.kind != "periodic" for condition in self.conditions):
-            return []
-        if not self._domain.is_box:
-            raise InputError("Only the sides of a box can be periodic. Use a box, or another condition.")
-        labels = range(1, 2 * self._domain.gdim + 1)
-        periodic = [self.conditions[self._number_of_label.get(i, 0)].kind == "periodic" for i in labels]
-        for side, is_periodic in enumerate(periodic):
-            if is_periodic and not periodic[side ^ 1]:
-                raise InputError(
-                    f"{SIDES[side]} is periodic but {SIDES[side ^ 1]} is not: make it both or neither."
-                )
-        return [axis for axis in range(self._domain.gdim) if periodic[2 * axis]]
+    def _labels(self, name: Any, kind: str) -> list[int]:
+        """Return the labels of the facets of a named group on which a kind of condition holds."""
+        inner, outer = self._domain.interior_groups, self._domain.boundaries
+        groups = {key: outer.get(key, frozenset()) | inner.get(key, frozenset()) for key in outer | inner}
+        labels = group_labels("boundary", name, groups)
+        if kind not in _WALL_CONDITIONS and max(labels) < INTERIOR:
+            allowed = " or ".join(each for each in self._kinds if each in _WALL_CONDITIONS)
+            raise InputError(
+                f"{name!r} lies inside the domain, where only {allowed} can hold. To impose {kind} there, "
+                "cut the mesh open along it."
+            )
+        return [label for label in labels if label > INTERIOR or kind in _WALL_CONDITIONS]
+
+    def _numbers_of(self, labels: Array) -> Array:
+        known = [INTERIOR, *self._number_of_label]
+        low, high = labels.min(initial=min(known)), labels.max(initial=max(known))
+        table = np.where(np.arange(low, high + 1) > INTERIOR, 0, INTERIOR).astype(np.int32)
+        table[np.array(known[1:], int) - low] = list(self._number_of_label.values())
+        return table[labels - low]
+
+    def _has_kind(self, labels: Array, *kinds: str) -> Array:
+        # The last entry is the one that INTERIOR, which is -1, selects.
+        return np.array([each.kind in kinds for each in self.conditions] + [False])[self._numbers_of(labels)]
 
     def numbers(self, grid: Grid) -> Array:
-        """(cell, local facet): the index into `conditions`, or INTERIOR."""
-        table = np.zeros(max([grid.facet_labels.max(initial=0), *self._number_of_label]) + 2, np.int32)
-        table[list(self._number_of_label)] = list(self._number_of_label.values())
-        table[INTERIOR] = INTERIOR
-        return table[grid.facet_labels]
+        """Return by (cell, local facet) the index into `conditions`, or INTERIOR where none holds.
+
+        A facet inside the domain that has a condition has it in both of its cells.
+        """
+        return self._numbers_of(grid.facet_labels)
 
     def facets(self, grid: Grid, *kinds: str) -> Array:
-        """(cell, local facet): whether one of these conditions holds there."""
-        return np.array([condition.kind in kinds for condition in self.conditions] + [False])[
-            self.numbers(grid)
-        ]
+        """Flag the (cell, local facet) on which a condition of one of these kinds holds."""
+        return self._has_kind(grid.facet_labels, *kinds)
 
     @property
     def is_periodic(self) -> bool:
         """Whether any two sides are identified."""
-        return bool(self.periodic_axes)
+        return bool(self.wrap.pairs)
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        """The axes along which the two ends of the bounding box are identified."""
+        return self.wrap.axes
 
     def periodic_copies(self, grid: Grid) -> Array:
-        """(cell, local facet): whether it is on a periodic side that borrows the opposite one's unknowns."""
-        return np.isin(grid.facet_labels, [2 * axis + 2 for axis in self.periodic_axes])
-
-    def wrap(self, points: Array) -> Array:
-        """For points on periodic sides, their twins on the lower sides; NaN for the others."""
-        images, on_side = points.copy(), np.zeros(points.shape[:-1], bool)
-        for axis in self.periodic_axes:
-            low, high = self._domain.bounds[axis]
-            distance = np.minimum(np.abs(points[..., axis] - low), np.abs(points[..., axis] - high))
-            at_end = distance < 1e-13 * max(abs(low), abs(high))
-            images[at_end, axis] = low
-            on_side |= at_end
-        images[~on_side] = np.nan
-        return images
+        """Flag the (cell, local facet) on the periodic sides that take the opposite sides' unknowns."""
+        return self.wrap.copies(grid)

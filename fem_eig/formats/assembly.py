@@ -26,8 +26,7 @@ class Model:
     frame: Frame
     regions: Groups
     boundaries: Groups
-    interior: list[str | int]
-    """The groups of facets that have none on the boundary."""
+    interior: Groups
     doubts: list[str]
 
 

@@ -47,7 +47,7 @@ class CadDomain(MeshedDomain):
                     survey = self._mesher.survey()
         bounds, self.volume, self.has_own_sizes, model = comm.bcast(survey if comm.rank == 0 else None)
         super().__init__(comm, len(bounds), bounds, model.regions, model.boundaries)
-        self.interior, self.doubts = model.interior, model.doubts
+        self.interior_groups, self.doubts = model.interior, model.doubts
         self.size = self.diameter if size is None and self.has_own_sizes else size
 
     def draft(self, size: float, shrink: float) -> Draft:

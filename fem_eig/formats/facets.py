@@ -19,9 +19,11 @@ class Facets:
     def __init__(self, comm: Comm, cells: Cells, sides: list[Block], point_groups: dict[str, Array]) -> None:
         tdim, shape = cells.points.shape[1], cells.vertices.shape
         own = entities_of(cells.vertices, tdim - 1).reshape(-1, tdim)
+        first = Meeting(comm, own)
+        outer = first.reply(first.sum(np.ones(len(own)))) == 1
         explicit = [(splitting.split_facets(block), block.groups) for block in sides]
         implied = [
-            (own[np.isin(own, points).all(axis=1)], frozenset[str | int]({name}))
+            (own[np.isin(own, points).all(axis=1) & outer], frozenset[str | int]({name}))
             for name, points in point_groups.items()
         ]
         numbers = number_memberships(comm, {groups for _, groups in explicit + implied})
@@ -46,17 +48,16 @@ class Facets:
             raise InputError(f"Its cells overlap, or are turned inside out, near {place(point)}. Remesh it.")
 
         labels, unions = meeting.unite(tags, list(numbers))
-        self.labels = by_cell(np.where(counts == 1, labels, INTERIOR))
+        self.labels = by_cell(np.where(counts == 1, labels, INTERIOR - labels))
         self.outline = by_cell(over_cells(facing * (cells.cell_labels[:, None] + 1)) != 0)
         """(cell, local facet): whether it bounds the domain or a region."""
         self.boundaries, inside, astray = (groups_of(comm, labels[counts == n], unions) for n in (1, 2, 0))
-        inside = {key: found for key, found in inside.items() if key not in point_groups}
-        self.interior = [key for key in inside if key not in self.boundaries]
+        self.interior = {key: frozenset(INTERIOR - label for label in each) for key, each in inside.items()}
         self.doubts = []
         if partly := [key for key in inside if key in self.boundaries]:
             self.doubts.append(
-                f"Groups that lie partly inside the domain ({listed(partly)}) take boundary conditions "
-                "only where they are on its boundary."
+                f"Groups that lie partly inside the domain ({listed(partly)}) are dirichlet or clamped "
+                "throughout, but take other conditions only where they are on its boundary."
             )
         if astray:
             self.doubts.append(

@@ -5,7 +5,7 @@ from dolfinx import geometry
 
 from fem_eig.formats.contents import place
 from fem_eig.geometry import reference
-from fem_eig.geometry.grid import INTERIOR, Grid
+from fem_eig.geometry.grid import Grid
 from fem_eig.runtime.parallel import allgather
 
 _MOST_PROBES = 200_000
@@ -14,7 +14,7 @@ _MOST_PROBES = 200_000
 def seam_warnings(grid: Grid) -> list[str]:
     """A warning if there are cells just beyond some boundary facet. Collective."""
     comm, tdim, corners = grid.comm, grid.tdim, grid.corners()
-    cell, local = np.nonzero(grid.facet_labels != INTERIOR)
+    cell, local = np.nonzero(grid.exterior)
     middles = corners[cell[:, None], reference.entities(tdim, tdim - 1)[local]].mean(axis=1)
     beyond = middles + 1e-4 * (middles - corners[cell, reference.opposite_vertices(tdim)[local]])
     probes = allgather(comm, beyond[:: 1 + comm.allreduce(len(cell)) // _MOST_PROBES])

@@ -10,9 +10,10 @@ from mpi4py import MPI
 
 from fem_eig.errors import InputError, brief, integer, real
 from fem_eig.geometry import reference
-from fem_eig.geometry.domain import Domain, Groups, require_room_for_cells
+from fem_eig.geometry.domain import Domain, Groups, HasCondition, require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid
 from fem_eig.geometry.in_place import grid_in_place
+from fem_eig.geometry.periodicity import Periodicity, SidePair
 from fem_eig.runtime.parallel import Array, Comm
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -27,8 +28,6 @@ def side_groups(dim: int) -> Groups:
 
 class Box(Domain):
     """A product of intervals."""
-
-    is_box = True
 
     def __init__(self, comm: Comm, bounds: Array, cells: Any, size: Any) -> None:
         dim = len(bounds)
@@ -68,11 +67,25 @@ class Box(Domain):
         axes = [np.linspace(low, high, n + 1) for (low, high), n in zip(self.bounds, counts)]
         return grid_in_place(self.comm, _own_block(self.comm, axes))
 
+    def make_periodic(self, has_condition: HasCondition) -> Periodicity:
+        if self.angular_momentum is not None:
+            return super().make_periodic(has_condition)
+        periodic = has_condition(np.arange(1, 2 * self.gdim + 1), "periodic")
+        for side in np.flatnonzero(periodic):
+            if not periodic[side ^ 1]:
+                raise InputError(
+                    f"{SIDES[side]} is periodic but {SIDES[side ^ 1]} is not: make it both or neither."
+                )
+        pairs = [
+            SidePair(frozenset({2 * axis + 1}), frozenset({2 * axis + 2}), shift)
+            for axis, shift in enumerate(np.diag(self.lengths))
+            if periodic[2 * axis]
+        ]
+        return Periodicity(pairs, self.bounds)
+
 
 class Radial(Box):
     """The radius of a ball in 3-D. The origin is no boundary: the weight r^2 vanishes there."""
-
-    is_box = False
 
     def __init__(self, comm: Comm, radius: float, angular_momentum: int, cells: Any, size: Any) -> None:
         super().__init__(comm, np.array([[0.0, radius]]), cells, size)

@@ -1,6 +1,5 @@
 """A mesh that the user made, as a domain."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +11,9 @@ from fem_eig.errors import InputError, brief
 from fem_eig.geometry import reference
 from fem_eig.geometry.box import SIDES
 from fem_eig.geometry.curving import distortions
-from fem_eig.geometry.domain import Domain, Groups
+from fem_eig.geometry.domain import Domain, Groups, HasCondition
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks
+from fem_eig.geometry.periodicity import Periodicity, pair_sides, side_nodes
 from fem_eig.runtime.exchange import max_at, sum_at
 from fem_eig.runtime.parallel import Array, Comm, allgather, global_any, global_max, global_min
 
@@ -31,19 +31,25 @@ def _lasting_comm(msh: mesh.Mesh) -> Comm:
 class GivenMesh(Domain):
     """A domain that is its own first mesh. What lies on its bounding box is also named xmin, xmax, ..."""
 
-    def __init__(
-        self, grid: Grid, regions: Groups, boundaries: Groups, interior: Sequence[str | int]
-    ) -> None:
+    def __init__(self, grid: Grid, regions: Groups, boundaries: Groups, interior: Groups) -> None:
         _require_sound_cells(grid)
         axes = grid.msh.geometry.x.T[: grid.gdim]
         bounds = np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in axes])
         self._grid, boundaries = _with_sides(grid, bounds, boundaries)
         super().__init__(grid.comm, grid.tdim, bounds, regions, boundaries)
-        self.interior = interior
-        """The groups of facets that have none on the boundary."""
+        self.interior_groups = interior
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
         return self._grid
+
+    def make_periodic(self, has_condition: HasCondition) -> Periodicity:
+        grid = self._grid
+        own = np.unique(grid.facet_labels[has_condition(grid.facet_labels, "periodic")])
+        nodes = {label: side_nodes(grid, [label]) for label in np.unique(allgather(self.comm, own)).tolist()}
+        periodicity = Periodicity(pair_sides(grid, nodes, self.boundaries) if nodes else [], self.bounds)
+        self._grid = periodicity.snap(grid)
+        periodicity.require_consistent(self._grid, has_condition(grid.facet_labels, "dirichlet"))
+        return periodicity
 
 
 def _require_sound_cells(grid: Grid) -> None:
@@ -67,13 +73,15 @@ def _require_sound_cells(grid: Grid) -> None:
 
 def _with_sides(grid: Grid, bounds: Array, boundaries: Groups) -> tuple[Grid, Groups]:
     """Split the boundary's labels by the side of the bounding box, if any, that facets lie on."""
-    tdim, outer = grid.tdim, grid.facet_labels != INTERIOR
+    tdim, outer = grid.tdim, grid.exterior
     cell, local = np.nonzero(outer)
     ends = reference.vertices(tdim)[reference.entities(tdim, tdim - 1)]
     samples = np.concatenate([ends, ends.mean(axis=1, keepdims=True)], axis=1)
     points, sides = grid.points(samples[local], cell), np.full(len(cell), len(SIDES))
     for (axis, end), plane in np.ndenumerate(bounds):
-        on_plane = np.abs(points[..., axis] - plane) < 1e-10 * np.ptp(bounds[axis])
+        # Files round coordinates to as few as six digits. A tiny facet must still be parallel to the side.
+        reach = np.minimum(1e-6 * np.ptp(bounds[axis]), 1e-3 * np.ptp(points, axis=1).max(axis=1))
+        on_plane = np.abs(points[..., axis] - plane) <= reach[:, None] + 1e-10 * np.ptp(bounds[axis])
         sides[on_plane.all(axis=1)] = 2 * axis + end
     pairs = grid.facet_labels[outer].astype(int) * (len(SIDES) + 1) + sides
     known = np.unique(allgather(grid.comm, np.unique(pairs)))
@@ -111,13 +119,14 @@ def as_domain(domain: Any) -> Domain:
     facets, tags = grid.entities(tdim - 1), _tags_by_cell(grid, facet_tags, tdim - 1)
     outer = sum_at(grid.index_map(tdim - 1), facets)[facets] == 1
     grid.facet_labels[outer], boundaries = _labels(grid, tags[outer])
-    interior = [tag for tag in _labels(grid, tags[~outer])[1] if tag not in boundaries]
+    inner = ~outer & (tags != _UNTAGGED)
+    numbers, groups = _labels(grid, tags[inner])
+    grid.facet_labels[inner] = INTERIOR - 1 - numbers
+    interior = {tag: frozenset(INTERIOR - 1 - label for label in labels) for tag, labels in groups.items()}
     for name, group in (getattr(domain, "physical_groups", None) or {}).items():
-        groups = {tdim: regions, tdim - 1: boundaries}.get(group.dim, {})
-        if group.tag in groups:
-            groups[name] = groups[group.tag]
-        elif group.dim == tdim - 1 and group.tag in interior:
-            interior.append(name)
+        for dim, groups in ((tdim, regions), (tdim - 1, boundaries), (tdim - 1, interior)):
+            if group.dim == dim and group.tag in groups:
+                groups[name] = groups[group.tag]
     return GivenMesh(grid, regions, boundaries, interior)
 
 

@@ -17,7 +17,11 @@ from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.parallel import Array, Comm, exscan
 
 INTERIOR = -1
-"""The label of a facet that is not on the boundary."""
+"""The label of a facet inside the domain that is in no group.
+
+Boundary facets have labels above it. Facets of a named group inside the domain have labels below it, the same
+in both their cells.
+"""
 
 ALL = slice(None)
 
@@ -46,7 +50,7 @@ class Grid:
     msh: mesh.Mesh
     cell_labels: Array
     facet_labels: Array
-    """(cell, local facet): the label of a boundary facet, or INTERIOR."""
+    """(cell, local facet): see INTERIOR."""
     misfit: float = 0.0
     """How far curved facets are from the true shape, relative to the first mesh's cells."""
     origin: Lineage | None = None
@@ -71,6 +75,11 @@ class Grid:
     @property
     def geometry_degree(self) -> int:
         return self.msh.geometry.cmaps[0].degree
+
+    @property
+    def exterior(self) -> Array:
+        """Flags the (cell, local facet) on the boundary of the domain."""
+        return self.facet_labels > INTERIOR
 
     def index_map(self, dim: int) -> Any:
         """The ownership of the entities of a dimension. Collective the first time."""

@@ -1,8 +1,10 @@
-"""Edges and facets of cells that one rank holds as rows of vertex numbers."""
+"""Incidence between cells and their vertices, edges and facets: in plain arrays, and in a Grid."""
 
 import numpy as np
 
 from fem_eig.geometry import reference
+from fem_eig.geometry.grid import Grid
+from fem_eig.runtime.exchange import max_at, sum_at
 from fem_eig.runtime.parallel import Array
 
 
@@ -39,3 +41,27 @@ def without_unused(points: Array, vertices: Array) -> tuple[Array, Array]:
     """The points that cells use, and the cells renumbered."""
     used, renumbered = np.unique(vertices, return_inverse=True)
     return points[used], renumbered.reshape(vertices.shape)
+
+
+def any_at_entities(grid: Grid, flags: Array, dim: int = 0) -> Array:
+    """Flag each (cell, local entity of dimension `dim`) that any cell sharing it flags. Collective.
+
+    `flags` must broadcast to that shape.
+    """
+    numbers = grid.entities(dim)
+    return sum_at(grid.index_map(dim), numbers[np.broadcast_to(flags, numbers.shape)])[numbers] > 0
+
+
+def max_at_entities(grid: Grid, values: Array, dim: int = 0) -> Array:
+    """Give each (cell, local entity of dimension `dim`) the maximum over the cells sharing it. Collective.
+
+    `values` must broadcast to that shape.
+    """
+    numbers = grid.entities(dim)
+    return max_at(grid.index_map(dim), numbers, values)[numbers]
+
+
+def on_facets(tdim: int, facets: Array, dim: int) -> Array:
+    """From flags by (cell, local facet), flag the (cell, local entity of dimension `dim`) on those facets."""
+    opposite = reference.opposite_vertices(tdim)[:, None, None]
+    return facets @ (reference.entities(tdim, dim)[None] != opposite).all(axis=2)

@@ -11,6 +11,9 @@ from fem_eig.runtime.parallel import Array
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
+GENERIC_DIRECTION = np.pi ** (-np.arange(3) / 3)
+"""No edge of an ordinary mesh is normal to this, so it orders points without ties, alike on any rank."""
+
 
 @functools.cache
 def entities(tdim: int, dim: int) -> Array:

@@ -5,7 +5,6 @@ the parent a child lies, which fitting interfaces, grading corners and exact tra
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -13,11 +12,11 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.domain import require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, Lineage, build_grid, cells_of
 from fem_eig.geometry.in_place import grid_in_place
-from fem_eig.runtime.exchange import match_points, sum_at, with_ghosts
+from fem_eig.geometry.periodicity import Periodicity
+from fem_eig.runtime.exchange import sum_at, with_ghosts
 from fem_eig.runtime.parallel import Array, exscan, global_any
 
-type Wrap = Callable[[Array], Array]
-"""Maps points on a periodic side to one image shared by their twins, and all others to NaN."""
+type Wrap = Periodicity
 
 _IMBALANCE = 1.25
 
@@ -49,7 +48,7 @@ def bisect(grid: Grid, cells: Array, all_edges: Array | None = None, wrap: Wrap 
     longest = faces[np.arange(len(faces)), ranks[:, faces].argmin(axis=2)] if len(faces) else faces
     while True:
         marked = sum_at(edge_map, edges[marked])[edges] > 0
-        closed = marked.copy() if wrap is None else _with_twins(grid, marked, wrap)
+        closed = marked.copy() if wrap is None else wrap.flag_twins(grid, marked, 1)
         if len(faces):
             cell, face = np.nonzero(closed[:, faces].any(axis=2))
             closed[cell, longest[cell, face]] = True
@@ -61,7 +60,7 @@ def bisect(grid: Grid, cells: Array, all_edges: Array | None = None, wrap: Wrap 
 def shrink_towards(grid: Grid, vertices: Array, fraction: float = 0.5, wrap: Wrap | None = None) -> Grid:
     """Add one geometric layer around the vertices flagged in a (cell, vertex) array."""
     if wrap is not None:
-        vertices = _flag_twins(grid, grid.corners(), vertices, wrap)
+        vertices = wrap.flag_twins(grid, vertices, 0)
     numbers = grid.entities(0)
     ends = (sum_at(grid.index_map(0), numbers[vertices])[numbers] > 0)[:, reference.entities(grid.tdim, 1)]
     fractions = np.where(ends.all(axis=2), 0.5, np.where(ends[..., 0], fraction, 1 - fraction))
@@ -147,7 +146,7 @@ def _edge_ranks(grid: Grid) -> Array:
     a, b = corners[:, ends[:, 0]], corners[:, ends[:, 1]]
     mantissa, exponent = np.frexp(sum((a[..., i] - b[..., i]) ** 2 for i in range(grid.gdim)))
     lengths = np.ldexp(mantissa.astype(np.float32).astype(float), exponent)
-    position = sum((a[..., i] + b[..., i]) * np.pi ** (-i / 3) for i in range(grid.gdim))
+    position = sum((a[..., i] + b[..., i]) * reference.GENERIC_DIRECTION[i] for i in range(grid.gdim))
     ranks = np.zeros(lengths.shape, np.int8)
     for i in range(len(ends)):
         for j in range(i):
@@ -165,22 +164,6 @@ def _face_edges(tdim: int) -> Array:
     faces = reference.entities(tdim, 2) if tdim > 1 else np.zeros((0, 3))
     edges = reference.entities(tdim, 1)
     return np.array([np.flatnonzero(np.isin(edges, face).all(axis=1)) for face in faces], int).reshape(-1, 3)
-
-
-def _with_twins(grid: Grid, marked: Array, wrap: Wrap) -> Array:
-    midpoints = grid.corners()[:, reference.entities(grid.tdim, 1)].mean(axis=2)
-    return _flag_twins(grid, midpoints, marked, wrap)
-
-
-def _flag_twins(grid: Grid, points: Array, flags: Array, wrap: Wrap) -> Array:
-    images = wrap(points)
-    on_side = ~np.isnan(images[..., 0])
-    flagged = images[on_side & flags]
-    distances, _ = match_points(grid.comm, images[on_side], flagged, np.zeros(len(flagged), int))
-    reach = 1e-3 * np.broadcast_to(grid.volumes / grid.diameters ** (grid.tdim - 1), flags.T.shape).T
-    flags = flags.copy()
-    flags[on_side] |= distances < reach[on_side]
-    return flags
 
 
 def _children(tdim: int, marked: Array, ranks: Array) -> tuple[Array, Array, Array]:

@@ -5,31 +5,11 @@ from mpi4py import MPI
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid, build_grid, cells_of
+from fem_eig.geometry.incidence import any_at_entities, max_at_entities, on_facets
 from fem_eig.geometry.refinement import split
-from fem_eig.runtime.exchange import max_at, sum_at
 from fem_eig.runtime.parallel import Array, global_any
 
 _LEAST_VOLUME = 0.2
-
-
-def any_at_entities(grid: Grid, flags: Array, dim: int = 0) -> Array:
-    """(cell, local entity): whether any cell flags that entity."""
-    numbers = grid.entities(dim)
-    return sum_at(grid.index_map(dim), numbers[np.broadcast_to(flags, numbers.shape)])[numbers] > 0
-
-
-def max_at_entities(grid: Grid, values: Array, dim: int = 0) -> Array:
-    """(cell, local entity): the largest value that any cell gives that entity."""
-    numbers = grid.entities(dim)
-    return max_at(grid.index_map(dim), numbers, values)[numbers]
-
-
-def on_facets(tdim: int, facets: Array, dim: int) -> Array:
-    """(cell, local entity): whether the entity lies on one of the cell's flagged facets."""
-    lies_on = (reference.entities(tdim, dim)[None] != reference.opposite_vertices(tdim)[:, None, None]).all(
-        axis=2
-    )
-    return facets @ lies_on
 
 
 def permitted_moves(grid: Grid, moves: Array) -> Array:

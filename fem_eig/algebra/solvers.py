@@ -1,6 +1,9 @@
-"""PETSc's linear solvers, applied to blocks of vectors."""
+"""PETSc's linear solvers, applied to blocks of vectors, with every failure reported by its cause."""
 
 import functools
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Literal
 
 import numpy as np
@@ -10,37 +13,59 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import factor_cost
 from fem_eig.algebra.cycle import Cycle
+from fem_eig.algebra.ritz import ShiftTooHigh
 from fem_eig.discretisation import kernels
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array, collective, global_any, global_max
 
-type Kind = Literal["factor", "planar", "lu", "relax", "cycle", "multigrid"]
-"""Cholesky; the same, ordered for a mesh below 3-D; PETSc's own LU, for one rank;
-one symmetric Gauss-Seidel step on each rank; two GAMG cycles; CG with GAMG, to rounding."""
+type Kind = Literal["factor", "planar", "lu", "multigrid", "relax", "cycle"]
+"""The default set-up of a KSP. The first four solve to rounding, and the last two are preconditioners.
+
+- factor: MUMPS's LDL^T factorisation.
+- planar: the same, with an ordering that suits a mesh in 1-D or 2-D.
+- lu: PETSc's own LU factorisation, for a matrix on one rank. It holds no MPI communicator.
+- multigrid: conjugate gradients with GAMG.
+- relax: one symmetric Gauss-Seidel step on each rank's own rows.
+- cycle: two V-cycles on GAMG's levels.
+"""
 
 PREFIX = "fem_eig_"
 
-_MUMPS_OUT_OF_MEMORY = (-13, -19)
+# The values of INFOG(1), as the MUMPS users' guide lists them under "Error diagnostics".
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)
 _MUMPS_TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
+_MUMPS_SINGULAR = (-6, -10)
+_PETSC_OUT_OF_MEMORY = 55
+_PRECONDITIONERS = ("relax", "cycle")
+_FACTORISATIONS = ("cholesky", "lu")
+_KSP_REASON, _PC_REASON = PETSc.KSP.ConvergedReason, PETSc.PC.FailedReason
+
+
+class SingularMatrixError(SolverError):
+    """A factorisation met a zero pivot. For A - shift B, the shift is an eigenvalue to rounding."""
+
+
+class IndefiniteMatrixError(ShiftTooHigh, SolverError):
+    """Conjugate gradients met a direction of negative energy."""
 
 
 def unit_of(matrix: Mat) -> float:
-    """The largest diagonal entry's size."""
+    """Return the largest absolute diagonal entry of a matrix, or 1 if all are zero. Collective."""
     unit = global_max(matrix.comm.tompi4py(), np.abs(matrix.getDiagonal().array))
     return unit if unit > 0 else 1.0
 
 
 def scaled_copy(matrix: Mat, factor: float) -> Mat:
-    """A scaled copy."""
+    """Return `factor * matrix` as a new matrix. Collective."""
     copy = matrix.copy()
     copy.scale(factor)
     return copy
 
 
 class _GaussSeidel:
-    """PETSc's symmetric SOR step as a PC that takes a whole block at once."""
+    """A PC that does what PETSc's `sor` does, for a whole block in one pass over the matrix."""
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, e: PETSc.Vec) -> None:
         kernels.relax(pc.getOperators()[1], r.array_r[:, None], e.array[:, None])
@@ -49,9 +74,9 @@ class _GaussSeidel:
         kernels.relax(pc.getOperators()[1], R.getDenseArray(readonly=True), E.getDenseArray())
 
 
-def _configure(ksp: PETSc.KSP, kind: Kind) -> None:
-    """Set a KSP's defaults; the options database may still override them."""
+def _set_defaults(ksp: PETSc.KSP, kind: Kind) -> None:
     ksp.setType("cg" if kind == "multigrid" else "preonly")
+    # An eigenvalue feels the square of the solve's error, so this is far below rounding.
     ksp.setTolerances(rtol=1e-11, atol=0, max_it=2000)
     pc = ksp.getPC()
     if kind in ("factor", "planar"):
@@ -60,7 +85,7 @@ def _configure(ksp: PETSc.KSP, kind: Kind) -> None:
     elif kind == "lu":
         pc.setType("lu")
         pc.setFactorOrdering("nd")
-        pc.setFactorPivot(zeropivot=0)
+        pc.setFactorPivot(zeropivot=0)  # The default is absolute, and graded meshes have tiny pivots.
     elif kind == "relax":
         pc.setType("python")
         pc.setPythonContext(_GaussSeidel())
@@ -68,60 +93,106 @@ def _configure(ksp: PETSc.KSP, kind: Kind) -> None:
         pc.setType("gamg")
 
 
-def _read_options(ksp: PETSc.KSP) -> None:
-    """Apply the user's options, and a default that petsc4py can set only as one."""
-    # GAMG is set up twice as fast without squaring its graph, and is no worse.
-    options, name = PETSc.Options(ksp.getOptionsPrefix()), "pc_gamg_aggressive_square_graph"
-    is_lent = ksp.getPC().getType() == "gamg" and not options.hasName(name)
-    if is_lent:
-        options[name] = False
+@contextmanager
+def _temporary_options(prefix: str, values: dict[str, str]) -> Iterator[None]:
+    """Put values in PETSc's options database while the body runs, for what petsc4py has no setter."""
+    options = PETSc.Options(prefix)
+    before = {name: options.getString(name) for name in values if options.hasName(name)}
+    for name, value in values.items():
+        options[name] = value
     try:
-        ksp.setFromOptions()
-    except PETSc.Error as error:
-        raise InputError(
-            f"PETSc refused an option that starts with -{ksp.getOptionsPrefix()}. Correct or remove it."
-        ) from error
+        yield
     finally:
-        if is_lent:
+        for name in values:
             del options[name]
+        for name, value in before.items():
+            options[name] = value
+
+
+def _implied_options(kind: Kind, given: dict[str, str], is_distributed: bool) -> dict[str, str]:
+    """Return the options that complete the user's own, both without their prefix."""
+    implied, pc_type = {}, given.get("pc_type")
+    if pc_type == "gamg" or (not pc_type and kind in ("cycle", "multigrid")):
+        # GAMG is set up twice as fast without squaring its graph, and is no worse.
+        implied["pc_gamg_aggressive_square_graph"] = "false"
+    if pc_type and pc_type not in _FACTORISATIONS and kind not in _PRECONDITIONERS:
+        implied["ksp_type"] = "cg"  # The caller needs a solution, and one application of this PC is none.
+    if pc_type in _FACTORISATIONS and is_distributed:
+        implied["pc_factor_mat_solver_type"] = "mumps"
+    implied = {name: value for name, value in implied.items() if name not in given}
+    if pc_type in ("icc", "ilu") and is_distributed:  # PETSc has these for serial matrices only.
+        implied |= {"pc_type": "bjacobi", "sub_pc_type": pc_type}
+    return implied
 
 
 class Solver:
-    """A KSP for a symmetric matrix, with the options prefix fem_eig_NAME_.
+    """A KSP for a symmetric matrix, which solves for a block of right-hand sides at once.
 
-    Where no entry couples two ranks, as for subdomains that each lie on one, every rank has its
-    own KSP and solves without communication.
+    Making one and calling it are collective on the matrix's communicator. Where no entry couples two
+    ranks, every rank has a serial KSP for its own diagonal block.
+
+    Args:
+        matrix: An assembled AIJ matrix.
+        kind: The default set-up, which the options database may override.
+        name: The KSP's options prefix is `fem_eig_NAME_`.
+
+    Raises:
+        InputError: PETSc cannot set up what the user's options ask for.
+        MemoryError: PETSc or MUMPS could not allocate.
+        SingularMatrixError: A factorisation met a zero pivot.
+        SolverError: Any other failure, with PETSc's or MUMPS's reason.
     """
 
     def __init__(self, matrix: Mat, kind: Kind, name: str) -> None:
-        self._comm, self._kind = matrix.comm.tompi4py(), kind
-        # PETSc's tests for small pivots and residuals are absolute.
+        self._comm, self._kind, self._prefix = matrix.comm.tompi4py(), kind, f"{PREFIX}{name}_"
+        self._given: dict[str, str] = PETSc.Options(self._prefix).getAll()
+        # PETSc's tests for small pivots and residuals are absolute, so extreme units are scaled away.
         self._unit = unit_of(matrix)
         if 1e-4 < self._unit < 1e8:
             self._unit = 1.0
         else:
             matrix = scaled_copy(matrix, 1 / self._unit)
+        self._matrix = matrix  # It may own the arrays of its diagonal block.
         if self._comm.size > 1:
-            self._whole, block = matrix, matrix.getDiagonalBlock()  # The whole may own the block's arrays.
+            block = matrix.getDiagonalBlock()
             coupled = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] > block.getInfo()["nz_used"]
-            if kind == "relax" or not global_any(self._comm, coupled):
+            if (kind == "relax" and not self._given) or not global_any(self._comm, coupled):
                 matrix = block
         self._size = matrix.getSize()[0]
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
-        self.ksp.setOptionsPrefix(f"{PREFIX}{name}_")
-        with collective(self._comm):
-            _configure(self.ksp, kind)
-            _read_options(self.ksp)
+        self.ksp.setOptionsPrefix(self._prefix)
+        implied = _implied_options(kind, self._given, matrix.comm.size > 1)
+        with collective(self._comm), self._translated_errors(), _temporary_options(self._prefix, implied):
+            _set_defaults(self.ksp, kind)
+            self.ksp.setFromOptions()
             if self._size:
                 self._set_up()
 
+    @property
+    def _uses_mumps(self) -> bool:
+        pc = self.ksp.getPC()
+        return pc.getType() in _FACTORISATIONS and pc.getFactorSolverType() == "mumps"
+
     def _set_up(self) -> None:
         pc = self.ksp.getPC()
-        if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+        if self._uses_mumps:
+            self._factorise_with_mumps()
+        else:
             self.ksp.setUp()
-            return
+            self.ksp.setUpOnBlocks()
+        reason = pc.getFailedReason()
+        if reason == _PC_REASON.FACTOR_OUTMEMORY:
+            raise self._out_of_memory()
+        if reason in (_PC_REASON.FACTOR_NUMERIC_ZEROPIVOT, _PC_REASON.FACTOR_STRUCT_ZEROPIVOT):
+            raise SingularMatrixError(f"{self._title} met a zero pivot: its matrix is singular.")
+        if reason != _PC_REASON.NOERROR:
+            raise SolverError(f"{self._title} could not be set up: {_name_of(_PC_REASON, reason)}.")
+
+    def _factorise_with_mumps(self) -> None:
+        pc = self.ksp.getPC()
+        # Pivoting in an indefinite matrix can need far more room than the analysis foresees.
         for spare_percent in (40, 400):
             pc.setFactorSetUpSolverType()
             factor = pc.getFactorMatrix()
@@ -136,52 +207,128 @@ class Solver:
             matrix = self.ksp.getOperators()[0]
             self.ksp.reset()
             self.ksp.setOperators(matrix)
-        if status in _MUMPS_OUT_OF_MEMORY:
-            raise MemoryError("MUMPS ran out of memory.")
         if status < 0:
-            raise SolverError(f"MUMPS failed with INFOG(1) = {status}.")
+            raise self._mumps_error(status)
+
+    @property
+    def _title(self) -> str:
+        return f"The solver {self._prefix} ({self._size} unknowns)"
+
+    def _out_of_memory(self) -> MemoryError:
+        return MemoryError(f"{self._title} ran out of memory.")
+
+    def _mumps_error(self, status: int) -> Exception:
+        if status in _MUMPS_OUT_OF_MEMORY:
+            return self._out_of_memory()
+        if status in _MUMPS_SINGULAR:
+            return SingularMatrixError(f"{self._title} met a zero pivot: its matrix is singular.")
+        cause = "needs more workspace" if status in _MUMPS_TOO_LITTLE_WORKSPACE else "failed"
+        return SolverError(f"{self._title}: MUMPS {cause}, with INFOG(1) = {status}.")
+
+    @contextmanager
+    def _translated_errors(self) -> Iterator[None]:
+        """Turn PETSc's error codes into the exceptions that the class documents."""
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr == _PETSC_OUT_OF_MEMORY:
+                raise self._out_of_memory() from error
+            # PETSc's last line is its own message, which for MUMPS quotes the status.
+            message = str(error).splitlines()[-1].split("] ", 1)[-1].strip()
+            if status := re.search(r"INFOG\(1\)=(-\d+)", str(error)):
+                raise self._mumps_error(int(status[1])) from error
+            if self._given:
+                raise InputError(
+                    f"PETSc refused an option that starts with -{self._prefix} ({message}). "
+                    "Correct or remove it."
+                ) from error
+            raise SolverError(f"{self._title} failed: {message}") from error
+
+    def _check_convergence(self) -> None:
+        reason = self.ksp.getConvergedReason()
+        # A preconditioner may stop short, and so may a solve whose steps the user has limited.
+        may_stop = self._kind in _PRECONDITIONERS or "ksp_max_it" in self._given
+        if reason >= 0 or (reason == _KSP_REASON.DIVERGED_MAX_IT and may_stop):
+            return
+        is_indefinite = reason in (_KSP_REASON.DIVERGED_INDEFINITE_MAT, _KSP_REASON.DIVERGED_INDEFINITE_PC)
+        cure = f" Correct or remove the options that start with -{self._prefix}." if self._given else ""
+        raise (IndefiniteMatrixError if is_indefinite else SolverError)(
+            f"{self._title} did not converge: {_name_of(_KSP_REASON, reason)} after "
+            f"{self.ksp.getIterationNumber()} iterations.{cure}"
+        )
 
     @functools.cached_property
     def negative_eigenvalues(self) -> int:
-        """How many the matrix has, by Sylvester's law of inertia. For the Cholesky kinds."""
+        """How many the matrix has: the negative pivots of LDL^T, by Sylvester's law of inertia. Collective.
+
+        If this KSP is not such a factorisation, one is made for the purpose.
+        """
+        if not (self._uses_mumps and self.ksp.getPC().getType() == "cholesky"):
+            if self._prefix == f"{PREFIX}count_":
+                raise InputError(
+                    f"Counting eigenvalues needs MUMPS's Cholesky. Remove the -{self._prefix}pc_ options."
+                )
+            return Solver(self._matrix, "factor", "count").negative_eigenvalues
         count = self.ksp.getPC().getFactorMatrix().getMumpsInfog(12) if self._size else 0
         return self._comm.allreduce(count, MPI.SUM if self.ksp.comm.size == 1 else MPI.MAX)
 
     @functools.cached_property
     def levels(self) -> Cycle | None:
-        """The levels of the PC, if that is GAMG."""
+        """A block V-cycle on the levels of the PC, if that is GAMG."""
         return Cycle.of(self.ksp.getPC()) if self._size and self.ksp.getPC().getType() == "gamg" else None
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
-        """The solutions for a block of right-hand sides."""
+        """Solve for a block of right-hand sides. Collective.
+
+        Args:
+            R: (row, vector), with this rank's rows.
+            out: A column-major block of that shape to hold the result, other than R.
+
+        Returns:
+            The solutions, shaped as R.
+        """
         R = np.asfortranarray(R)
         E = blocks.empty(*R.shape) if out is None else out
-        ksp = self.ksp
-        if not self._size or not R.shape[1]:
-            return E
-        if ksp.getType() == "preonly" and ksp.getPC().getType() in ("cholesky", "lu", "icc", "python"):
-            with blocks.as_dense(R, self._size, ksp.comm) as r, blocks.as_dense(E, self._size, ksp.comm) as e:
-                ksp.matSolve(r, e)
-        elif ksp.getType() == "preonly" and self.levels is not None:
-            self.levels.twice(R, E)
-        else:
-            blocks.by_columns(ksp.solve, ksp.getOperators()[0], R, E)
+        # Ranks with KSPs of their own may fail alone.
+        with collective(self._comm) if self.ksp.comm.size < self._comm.size else nullcontext():
+            if self._size and R.shape[1]:
+                with self._translated_errors():
+                    self._solve(R, E)
         if self._unit != 1:
             E /= self._unit
         return E
 
+    def _solve(self, R: Array, E: Array) -> None:
+        ksp = self.ksp
+        if ksp.getType() == "preonly" and ksp.getPC().getType() in (*_FACTORISATIONS, "python"):
+            with blocks.as_dense(R, self._size, ksp.comm) as r, blocks.as_dense(E, self._size, ksp.comm) as e:
+                ksp.matSolve(r, e)
+            self._check_convergence()
+        elif ksp.getType() == "preonly" and self.levels is not None:
+            self.levels.twice(R, E)
+        else:
+            blocks.by_columns(self._solve_one, ksp.getOperators()[0], R, E)
+
+    def _solve_one(self, r: PETSc.Vec, e: PETSc.Vec) -> None:
+        self.ksp.solve(r, e)
+        self._check_convergence()
+
+
+def _name_of(reasons: type, reason: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
+
 
 def factor_kind(tdim: int) -> Kind:
-    """Cholesky, for a mesh of this dimension."""
+    """Return the kind of factorisation that suits a mesh of this dimension."""
     return "planar" if tdim < 3 else "factor"
 
 
 def factorise_shifted(pencil: Pencil, shift: float, name: str) -> Solver:
-    """The factors of A - shift B."""
+    """Factorise A - shift B, which may be indefinite, with the prefix `fem_eig_NAME_`. Collective."""
     return Solver(pencil.shifted(shift), factor_kind(pencil.tdim), name)
 
 
 def exact_kind(matrix: Mat, tdim: int) -> Kind:
-    """The cheaper way to solve with a definite matrix to rounding."""
+    """Return the cheaper way to solve with a definite matrix to rounding. Collective."""
     seconds, _ = factor_cost(matrix.getSize()[0], matrix.getInfo()["nz_used"], tdim)
     return factor_kind(tdim) if tdim < 3 or seconds < 5 else "multigrid"

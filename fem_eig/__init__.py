@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fem_eig.errors import AccuracyWarning, InputError, InputWarning
+from fem_eig.errors import AccuracyWarning, InputError, InputWarning, SolverError
 from fem_eig.runtime.stack import require_stack
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Problem",
+    "SolverError",
     "Spectrum",
     "ball",
     "box",

@@ -106,16 +106,25 @@ def is_polynomial(expression: Expr) -> bool:
     return polynomial_degree(expression) < math.inf
 
 
+def has_second_derivatives(integrand: Expr) -> bool:
+    """Whether an integrand differentiates its trial or test function twice, however that is written."""
+    depths: dict[Expr, float] = {}
+    for node in nodes(integrand):
+        inner = max((depths[operand] for operand in node.ufl_operands), default=-math.inf)
+        depths[node] = (
+            0 if isinstance(node, classes.Argument) else inner + isinstance(node, classes.Derivative)
+        )
+    return depths[integrand] > 1
+
+
 def coefficient_tensor(integrand: Expr, gdim: int) -> Array | None:
     """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...), if that is all there is."""
     integrand, size = scalar_form(integrand), gdim + 1
-    for node in nodes(integrand):
-        mesh_dependent = isinstance(node, classes.GeometricQuantity) and not isinstance(
-            node, classes.SpatialCoordinate
-        )
-        second_derivative = isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], classes.Grad)
-        if mesh_dependent or (second_derivative and contains(node, classes.Argument)):
-            return None
+    if has_second_derivatives(integrand) or any(
+        isinstance(node, classes.GeometricQuantity) and not isinstance(node, classes.SpatialCoordinate)
+        for node in nodes(integrand)
+    ):
+        return None
     entries = np.empty((size, size), object)
     for chosen in np.ndindex(size, size):
 

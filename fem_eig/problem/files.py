@@ -14,7 +14,7 @@ from fem_eig import options
 from fem_eig.errors import InputError, brief, unknown
 from fem_eig.geometry.box import box, radial
 from fem_eig.geometry.domain import Domain
-from fem_eig.problem.problem import Problem
+from fem_eig.problem.problem import COEFFICIENT_KEYS, Problem
 from fem_eig.runtime.parallel import Comm, on_root
 
 MAX_BYTES = 1_000_000
@@ -28,7 +28,7 @@ _SHAPES = {
 }
 _TABLES: dict[str, Iterable[str]] = {
     "domain": (*_SHAPES, "cells", "holes", "size"),
-    "operator": ("diffusion", "potential", "density", "kind", "poisson"),
+    "operator": (*COEFFICIENT_KEYS, "kind"),
     "boundary": (),
     "solve": options.OPTIONS,
 }

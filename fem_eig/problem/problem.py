@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from fem_eig.coefficients.boundary import MEMBRANE_CONDITIONS, PLATE_CONDITIONS, Boundary
-from fem_eig.coefficients.coefficient import Coefficient
-from fem_eig.errors import InputError, choice, real
+from fem_eig.errors import InputError, choice, real, unknown
 from fem_eig.geometry.given import as_domain
-from fem_eig.problem.forms import UserForms
+from fem_eig.physics import EQUATIONS, Physics
+from fem_eig.physics.membrane.user_forms import UserForms
 
-KINDS = ("membrane", "plate")
+COEFFICIENT_KEYS = tuple(dict.fromkeys(key for equation in EQUATIONS.values() for key in equation.defaults))
 
 
 class Problem:
@@ -29,6 +28,7 @@ class Problem:
             for plates "clamped" (the default), "simply-supported" or "free".
         kind: "membrane", the second-order operator, or "plate".
         poisson: A plate's Poisson ratio.
+        coefficients: Any others that the equation of this kind takes.
     """
 
     def __init__(
@@ -41,24 +41,23 @@ class Problem:
         boundary: Any = None,
         kind: str = "membrane",
         poisson: float = 0,
+        **coefficients: Any,
     ) -> None:
         self.domain = as_domain(domain)
-        self.kind = choice("kind of operator", kind, KINDS)
+        self.kind = choice("kind of operator", kind, EQUATIONS)
         self.poisson = real("poisson", poisson)
-        is_plate = self.kind == "plate"
-        if is_plate and (self.domain.tdim, self.domain.gdim) != (2, 2):
-            raise InputError("A plate needs a two-dimensional domain.")
-        if not is_plate and self.poisson:
-            raise InputError('poisson applies to plates only: set kind = "plate", or leave it out.')
-        if not -1 < self.poisson <= 0.5:
-            raise InputError(f"poisson must be above -1 and at most 0.5, not {self.poisson:g}.")
-        self._diffusion = Coefficient("diffusion", diffusion, self.domain, may_be_matrix=not is_plate)
-        self._potential = Coefficient("potential", potential, self.domain)
-        self._density = Coefficient("density", density, self.domain)
-        self._boundary = Boundary(
-            boundary, self.domain, PLATE_CONDITIONS if is_plate else MEMBRANE_CONDITIONS
-        )
-        self._user_forms: UserForms | None = None
+        equation = EQUATIONS[self.kind]
+        named = {"diffusion": diffusion, "potential": potential, "density": density, "poisson": self.poisson}
+        given = {key: value for key, value in named.items() if not _is_default(key, value)} | coefficients
+        for key in given.keys() - equation.defaults.keys():
+            owners = [name for name, other in EQUATIONS.items() if key in other.defaults]
+            if not owners:
+                raise unknown(f"coefficient of a {self.kind}", key, equation.defaults)
+            raise InputError(
+                f'{key} applies to {owners[0]}s only: set kind = "{owners[0]}", or leave it out.'
+            )
+        self._physics: Physics = equation(self.domain, {**equation.defaults, **given}, boundary)
+        self._user_forms: Any = None
         self.options: dict[str, Any] = {}
         """Defaults for `solve`; a problem file's [solve] table."""
 
@@ -77,9 +76,13 @@ class Problem:
             boundary: Where u is "dirichlet" (the default), "periodic" or free ("neumann").
         """
         problem = cls(domain)
-        problem._boundary = Boundary(boundary, problem.domain, ("dirichlet", "neumann", "periodic"))
-        problem._user_forms = UserForms(problem.domain, a, b)
+        problem._physics = problem._user_forms = UserForms(problem.domain, a, b, boundary)
         return problem
 
     def __repr__(self) -> str:
         return f"<fem_eig.Problem: a {self.kind} in {self.domain.tdim}-D>"
+
+
+def _is_default(key: str, value: Any) -> bool:
+    """Whether a named argument of `Problem` has the value that it has when left out."""
+    return isinstance(value, int | float) and value == (key in ("diffusion", "density"))

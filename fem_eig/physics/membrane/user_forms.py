@@ -1,6 +1,6 @@
 """Forms written by the user: their measures, their checks and the coefficients inside them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,13 @@ from ufl import classes
 
 from fem_eig.coefficients.coefficient import cellwise, group_labels, moved_to
 from fem_eig.coefficients.terms import FacetTerm, Terms
-from fem_eig.coefficients.trees import Expr, coefficient_tensor
+from fem_eig.coefficients.trees import Expr, coefficient_tensor, has_second_derivatives
 from fem_eig.errors import InputError, brief
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain, Groups
-from fem_eig.geometry.grid import INTERIOR, Grid
+from fem_eig.geometry.grid import Grid
+from fem_eig.physics.membrane.equation import Membrane
 from fem_eig.runtime.parallel import Array, collective
-
-
-def facet_measure(grid: Grid, masks: Mapping[int, Array]) -> ufl.Measure:
-    """A `ds` whose numbered parts are given by (cell, local facet) masks."""
-    parts = [(number, np.argwhere(mask).astype(np.int32).ravel()) for number, mask in masks.items()]
-    return ufl.Measure("ds", grid.msh, subdomain_data=parts)
 
 
 class _NamedMeasure(ufl.Measure):
@@ -44,11 +39,15 @@ class _NamedMeasure(ufl.Measure):
         return super().__call__(number, *args, **kwargs)
 
 
-class UserForms:
-    """The two callables of `Problem.from_forms`."""
+class UserForms(Membrane):
+    """A scalar second-order equation given by the two callables of `Problem.from_forms`."""
 
-    def __init__(self, domain: Domain, a: Callable[..., Any], b: Callable[..., Any]) -> None:
-        self._domain, self._callables = domain, {"a": a, "b": b}
+    sides = ("dirichlet", "neumann", "periodic")
+    has_user_forms = True
+
+    def __init__(self, domain: Domain, a: Callable[..., Any], b: Callable[..., Any], boundary: Any) -> None:
+        super().__init__(domain, self.defaults, boundary)
+        self._callables = {"a": a, "b": b}
         for name, function in self._callables.items():
             if isinstance(function, ufl.Form) or not callable(function):
                 raise InputError(
@@ -56,13 +55,12 @@ class UserForms:
                     f"mesh and degree; it is {brief(function)}."
                 )
 
-    def forms(self, grid: Grid, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
-        """Both forms on a grid. Collective."""
+    def forms(self, grid: Grid, terms: Terms | None, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
         return self._build(grid, u, v)[:2]
 
     def _build(self, grid: Grid, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form, _NamedMeasure, _NamedMeasure]:
-        dx = _NamedMeasure("dx", grid, self._domain.regions)
-        ds = _NamedMeasure("ds", grid, self._domain.boundaries)
+        dx = _NamedMeasure("dx", grid, self.domain.regions)
+        ds = _NamedMeasure("ds", grid, self.domain.boundaries)
         forms = []
         for name, function in self._callables.items():
             with collective(grid.comm):
@@ -85,6 +83,12 @@ class UserForms:
                     raise InputError(f"The form {name} must use the dx and ds that it is given.")
                 if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
                     raise InputError(f"The form {name} may integrate over dx and ds only.")
+                if any(has_second_derivatives(i.integrand()) for i in form.integrals()):
+                    raise InputError(
+                        f"The form {name} holds second derivatives of u or v. Lagrange elements have kinks "
+                        "between cells, which such a form does not see, so its eigenvalues would be false. "
+                        'For the bending of a plate use Problem(..., kind="plate").'
+                    )
             moved = [
                 i.reconstruct(moved_to(grid, i.integrand(), f"the form {name}")) for i in form.integrals()
             ]
@@ -92,7 +96,6 @@ class UserForms:
         return forms[0], forms[1], dx, ds
 
     def terms(self, grid: Grid) -> Terms | None:
-        """The coefficients, or None if the forms hold more than `Terms` can say. Collective."""
         element = reference.ufl_lagrange(grid.tdim, 2)
         V = ufl.FunctionSpace(grid.msh.ufl_domain(), element)
         a, b, dx, ds = self._build(grid, ufl.TrialFunction(V), ufl.TestFunction(V))
@@ -109,7 +112,7 @@ class UserForms:
                     for index in np.ndindex(size, size):
                         tensor[index] = tensor[index] + factor * entries[index]
                 elif _all_zero(entries.ravel()[1:]):
-                    facet_terms.append((ds.masks.get(part, grid.facet_labels != INTERIOR), entries[0, 0]))
+                    facet_terms.append((ds.masks.get(part, grid.exterior), entries[0, 0]))
                 else:
                     return None
         of_a, of_b = tensors

@@ -1,0 +1,67 @@
+"""What an equation must tell the rest of the package."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import ufl
+
+from fem_eig.coefficients.boundary import Boundary
+from fem_eig.coefficients.terms import Terms
+from fem_eig.coefficients.trees import Expr
+from fem_eig.geometry.domain import Domain
+from fem_eig.geometry.grid import Grid
+from fem_eig.runtime.parallel import Array
+
+
+class Physics(ABC):
+    """One equation a(u, v) = lambda b(u, v), with the coefficients and sides that one problem gives it.
+
+    It holds no mesh. Every method that takes a grid is collective, and `terms` are those of that grid.
+
+    Args:
+        domain: Where the equation holds.
+        coefficients: The user's value, or the default, for each of `defaults`.
+        boundary: The user's boundary conditions, as `Problem` takes them.
+
+    Raises:
+        InputError: If a coefficient or a condition is wrong, or the domain does not suit the equation.
+    """
+
+    name: ClassVar[str]
+    """The `kind` that selects it."""
+    defaults: ClassVar[Mapping[str, Any]]
+    """Its keys in `[operator]`, which are also arguments of `Problem`, each with its default."""
+    sides: ClassVar[tuple[str, ...]]
+    """Its boundary conditions. The first is the default."""
+    essential_sides: ClassVar[tuple[str, ...]]
+    """Those that set u to zero."""
+    elements: ClassVar[tuple[str, ...]]
+    """The finite elements that converge for it. The first is the default."""
+    order: ClassVar[int]
+    """Of the differential operator: an eigenvalue grows as the wave number to this power."""
+    value_shape: tuple[int, ...] = ()
+    """Of u at a point."""
+    scalar_type: type = np.float64
+    has_user_forms: ClassVar[bool] = False
+    """Whether the forms are the user's, so that not even their symmetry is known."""
+
+    def __init__(self, domain: Domain, coefficients: Mapping[str, Any], boundary: Any) -> None:
+        self.domain = domain
+        self.boundary = Boundary(boundary, domain, self.sides)
+
+    @abstractmethod
+    def terms(self, grid: Grid) -> Terms | None:
+        """The coefficients as UFL expressions on a grid; None if the forms hold more than `Terms` can say."""
+
+    @abstractmethod
+    def forms(self, grid: Grid, terms: Terms | None, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
+        """The forms a and b for a trial and a test function, without a choice of quadrature."""
+
+    def check(self, grid: Grid, terms: Terms) -> None:  # noqa: B027
+        """Refuse a problem that has no lowest eigenvalue, and warn of conditions that have no effect."""
+
+    def impenetrable_cells(self, grid: Grid, terms: Terms) -> Array:
+        """Flags the cells that no mode enters, and whose unknowns are therefore set to zero."""
+        return np.zeros(grid.num_cells, bool)

@@ -1,0 +1,1 @@
+"""The scalar second-order equation -div(A grad u) + V u = lambda rho u."""

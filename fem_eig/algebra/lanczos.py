@@ -1,158 +1,107 @@
-"""SLEPc's Krylov-Schur with shift-invert, with what it returns counted by inertia."""
+"""The eigenpairs nearest to a shift, by SLEPc's Krylov-Schur on (A - s B)^-1 B.
+
+The inner product is B's, so nothing multiplies by A, and the shift may lie inside the spectrum. Errors
+where B is zero or tiny are invisible to that product; one more solve at the end removes them.
+"""
 
 import numpy as np
 from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.inertia import count_below, definite_shift, none_missing
-from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.slepc import (
-    as_vectors,
-    eigenvectors,
-    mean_diagonal,
-    new_eps,
-    normalised_ritz_pairs,
-    num_finite_eigenvalues,
-)
-from fem_eig.algebra.solvers import Solver, factorise_shifted, scaled_copy
+from fem_eig.algebra.inertia import has_mass, num_finite_eigenvalues
+from fem_eig.algebra.ritz import orthonormal_basis, ritz_pairs
+from fem_eig.algebra.slepc import as_vectors, create_eps, solve_eps
+from fem_eig.algebra.solvers import Solver, scaled_copy, unit_of
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
-from fem_eig.runtime.parallel import Array, global_max
-from fem_eig.runtime.progress import report
+from fem_eig.runtime.parallel import Array, exscan, global_max
 
 _DENSE_SIZE = 120
-_RESTARTS = 10
+"""Up to this rank of B, solving for a whole basis at once takes less than Lanczos's single steps."""
+_RESTARTS = 12
+"""A good shift needs two to five. Beyond this, moving the shift is cheaper than going on."""
+_RANGE = 1e6
+"""Rounding in the largest 1 / (lambda - s) leaves ten digits of one that is this much smaller."""
 
 
-def shift_invert(
-    pencil: Pencil,
-    shift: float,
-    solver: Solver,
-    count: int,
-    known: Array,
-    name: str,
-    target: float | None = None,
-    tol: float = 1e-9,
-) -> Array:
-    """Krylov-Schur for B x = mu (A - shift B) x: the eigenvectors lowest or nearest to a target.
+def normalise(pencil: Pencil, X: Array) -> Array:
+    """Scale each column of a block to unit mass. Collective."""
+    X = X / global_max(pencil.comm, np.abs(X))  # The squares could overflow.
+    return X / np.sqrt(blocks.dots(pencil.comm, X, blocks.product(pencil.B, X)))
 
-    `solver` factorises A - shift B, or A - target B if there is a target. `known` is deflated.
-    """
-    K = pencil.shifted(shift)
-    unit_k, unit_b = mean_diagonal(K), mean_diagonal(pencil.B)
-    dense = pencil.size <= max(_DENSE_SIZE, 2 * (count + known.shape[1]) + 20)
-    factor = unit_k if target is None else -unit_b * (target - shift)
-    eps = new_eps(
-        scaled_copy(pencil.B, 1 / unit_b), scaled_copy(K, 1 / unit_k), name, None if dense else solver, factor
+
+def _dense(pencil: Pencil, solver: Solver, count: int) -> Array:
+    """The dominant eigenvectors of (A - s B)^-1 B, from its whole matrix in a B-orthonormal basis."""
+    comm, rows = pencil.comm, np.flatnonzero(has_mass(pencil))
+    units = np.zeros((pencil.local_size, comm.allreduce(len(rows))), order="F")
+    units[rows, exscan(comm, len(rows)) + np.arange(len(rows))] = 1
+    masses = blocks.product(pencil.B, units)
+    basis = comm.bcast(orthonormal_basis(blocks.gram(comm, units, masses)))
+    loads = blocks.combine(masses, basis)
+    matrix = blocks.gram(comm, loads, solver(loads))
+    sizes, vectors = comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))
+    order = np.argsort(-np.abs(sizes))[:count]
+    order = order[_RANGE * np.abs(sizes[order]) >= np.abs(sizes).max()]
+    return blocks.combine(units, basis @ vectors[:, order])
+
+
+def _krylov_schur(pencil: Pencil, solver: Solver, count: int, known: Array, name: str, tol: float) -> Array:
+    """The dominant eigenvectors of (A - s B)^-1 B that converge, orthogonal to those known."""
+    # SLEPc has absolute thresholds, so B and the operator are both scaled to a norm of about 1.
+    unit = unit_of(pencil.B)
+    x = normalise(pencil, solver(blocks.product(pencil.B, blocks.random(pencil.comm, pencil.local_size, 1))))
+    norm = global_max(pencil.comm, np.abs(solver(blocks.product(pencil.B, x)))) / global_max(
+        pencil.comm, np.abs(x)
     )
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    if target is not None:
-        eps.setTarget(unit_k / unit_b / (target - shift))
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    if dense:
-        eps.setType(SLEPc.EPS.Type.LAPACK)
-        return eigenvectors(eps, min(count + known.shape[1], num_finite_eigenvalues(pencil)))
-    if target is not None:
-        eps.getST().setType(SLEPc.ST.Type.SINVERT)
+    # With a target of 0, SLEPc leaves its first matrix to the PC, which stands for (A - s B)^-1.
+    eps = create_eps(pencil.A, scaled_copy(pencil.B, 1 / unit), name, solver, unit / norm)
+    eps.getST().setType(SLEPc.ST.Type.SINVERT)
+    eps.setTarget(0)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.setPurify(False)
-    eps.setDimensions(count, min(max(2 * count, count + 20), pencil.size - known.shape[1] - 1))
-    eps.setTolerances(tol, 40)
+    eps.setDimensions(count, max(2 * count, count + 20))
+    eps.setTolerances(tol, _RESTARTS)
     if known.shape[1]:
-        eps.setDeflationSpace(as_vectors(known, K.comm))
-    return np.hstack([known, eigenvectors(eps, count)])
+        eps.setDeflationSpace(as_vectors(known * np.sqrt(unit), pencil.A.comm))
+    X, failure = solve_eps(eps, count)
+    if not X.shape[1]:
+        raise SolverError(f"SLEPc's {failure}.")
+    return X
 
 
-def _margins(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
-    return 1e-12 * (values - shift) + 10 * rounding_errors(pencil, values, X)
+def nearest_pairs(
+    pencil: Pencil, shift: float, solver: Solver, count: int, known: Array, name: str, tol: float = 1e-10
+) -> tuple[Array, Array]:
+    """Eigenpairs near a shift. Copies of a multiple one may be missed, so count them. Collective.
+
+    Args:
+        solver: Solves with A - shift B.
+        count: How many to add to those known. Fewer are added if they converge slowly, or lie too far
+            from the shift to be accurate.
+        known: (unknown, mode) eigenvectors from an earlier call with this shift, which are deflated.
+        name: The EPS's options prefix is fem_eig_NAME_.
+        tol: The relative residual in the transformed problem. The values' errors are about its square.
+
+    Returns:
+        The values (mode,), ascending, and B-orthonormal vectors (unknown, mode), with those known.
+
+    Raises:
+        SolverError: With SLEPc's reason, if no pair converges.
+    """
+    total = count + known.shape[1]
+    if num_finite_eigenvalues(pencil) <= max(_DENSE_SIZE, 2 * total + 20):
+        found, known = _dense(pencil, solver, total), known[:, :0]
+    else:
+        found = _krylov_schur(pencil, solver, count, known, name, tol)
+    purified = normalise(pencil, solver(blocks.product(pencil.B, found)))
+    try:
+        values, X = ritz_pairs(pencil, np.hstack([known, purified]))
+    except np.linalg.LinAlgError:
+        raise SolverError("The shift is too near an eigenvalue for the others to be found.") from None
+    accurate = np.abs(values - shift) <= _RANGE * np.abs(values - shift).min()
+    return values[accurate], X[:, accurate]
 
 
 def within_reach(shift: float, values: Array, spacing: float) -> float:
-    """The shift, raised if it is so far below the lowest eigenvalues that it would cost digits."""
+    """Superseded by `shifts.safe_shift`."""
     return max(shift, values[0] - 10 * (values[-1] - values[0] + abs(values[0]) + spacing))
-
-
-def closer_shift(pencil: Pencil, shift: float, solver: Solver, spacing: float) -> tuple[float, Solver]:
-    """Raise a shift that lies far below the spectrum, as a pole of the potential makes it."""
-    x = np.ones((pencil.local_size, 1))
-    for _ in range(3):
-        x = solver(blocks.product(pencil.B, x))
-        x /= global_max(pencil.comm, np.abs(x))
-    (above,), _ = normalised_ritz_pairs(pencil, x)
-    while above - shift > 300 * spacing:
-        trial = above - (above - shift) / 8
-        try:
-            factors = factorise_shifted(pencil, trial, "coarse")
-        except SolverError:
-            break
-        if factors.negative_eigenvalues:
-            break
-        shift, solver = trial, factors
-    return shift, solver
-
-
-def _beside_first_missing(pencil: Pencil, values: Array, shift: float, spacing: float) -> float:
-    """A point close to the lowest eigenvalue that is not among these, by bisection on the count."""
-
-    def missing_below(value: float) -> int:
-        return count_below(pencil, value) - int(np.count_nonzero(values < value))
-
-    low, high = shift, max(values, default=shift) + spacing
-    while missing_below(high) <= 0:
-        low, high = high, 3 * high - 2 * shift
-    while high - low > max(spacing, 1e-9 * (high - shift)):
-        middle = (low + high) / 2
-        low, high = (low, middle) if missing_below(middle) > 0 else (middle, high)
-    return low - spacing / np.pi
-
-
-def lowest_by_factorising(
-    pencil: Pencil, count: int, guess: float, step: float, name: str
-) -> tuple[Array, Array, float]:
-    """The lowest eigenpairs, confirmed to be all, and a shift below them searched from `guess` down."""
-    safe, solver = definite_shift(pencil, guess, step)
-    shift, solver = closer_shift(pencil, safe, solver, step)
-    if pencil.tdim == 2 and pencil.comm.size == 1 and 0.2 * np.sqrt(pencil.size) < 3 * count + 20:
-        # Slower to make than MUMPS's factors, but four times as fast on Lanczos's single vectors.
-        solver = Solver(pencil.shifted(shift), "lu", name)
-    X, target = blocks.empty(pencil.local_size, 0), None
-    for _ in range(_RESTARTS):
-        report(f"SLEPc, {pencil.size} unknowns")
-        # Lanczos can miss copies of a multiple eigenvalue; deflating the rest brings them out.
-        wanted = min(count, num_finite_eigenvalues(pencil) - X.shape[1])
-        found = shift_invert(pencil, shift, solver, wanted, X, name, target)
-        values, X = normalised_ritz_pairs(pencil, found)
-        values, X = values[:count], X[:, :count]
-        if len(values) == count and none_missing(pencil, values, _margins(pencil, values, X, shift)):
-            return values, X, within_reach(safe, values, step)
-        if len(values) < count or target is not None:
-            # It stalls on close values far from the shift, such as those above a deep well.
-            target = _beside_first_missing(pencil, values, shift, step)
-            solver = factorise_shifted(pencil, target, name)
-    raise SolverError(f"SLEPc did not find the {count} lowest eigenvalues of {pencil.size} unknowns.")
-
-
-def window_by_factorising(
-    pencil: Pencil, centre: float, count: int, shift: float, name: str
-) -> tuple[Array, Array, int]:
-    """About `count` consecutive eigenpairs around a value, confirmed, and how many lie below them."""
-    target = centre + 1e-5 * np.pi * (centre - shift)  # Users often aim exactly at an eigenvalue.
-    solver = factorise_shifted(pencil, target, name)
-    X = blocks.empty(pencil.local_size, 0)
-    for _ in range(_RESTARTS):
-        report(f"SLEPc, {pencil.size} unknowns")
-        wanted = min(count, num_finite_eigenvalues(pencil) - X.shape[1])
-        values, X = normalised_ritz_pairs(
-            pencil, shift_invert(pencil, shift, solver, wanted, X, name, target)
-        )
-        if len(values) >= min(count, num_finite_eigenvalues(pencil)):
-            margins = _margins(pencil, values, X, shift)
-            # The outermost values may be parts of multiple ones, so the count is tested inside them.
-            gaps = np.flatnonzero(np.diff(values) > 2 * (margins[1:] + margins[:-1])) + 1
-            first, last = (gaps[0], gaps[-1]) if len(gaps) > 1 else (0, len(values))
-            if len(values) == num_finite_eigenvalues(pencil):
-                return values, X, 0
-            below = count_below(pencil, values[first] - margins[first])
-            if count_below(pencil, values[last - 1] + margins[last - 1]) - below == last - first:
-                return values[first:last], X[:, first:last], below
-        count = max(4, len(values) // 2)
-    raise SolverError(f"SLEPc did not find every eigenvalue near {centre:g}.")

@@ -7,15 +7,9 @@ from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.cycle import Cycle
-from fem_eig.algebra.lanczos import shift_invert
-from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh
-from fem_eig.algebra.slepc import (
-    as_vectors,
-    eigenvectors,
-    mean_diagonal,
-    new_eps,
-    normalised_ritz_pairs,
-)
+from fem_eig.algebra.lanczos import nearest_pairs
+from fem_eig.algebra.ritz import RitzIteration, ShiftTooHigh, ritz_pairs
+from fem_eig.algebra.slepc import as_vectors, create_eps, solve_eps
 from fem_eig.algebra.solvers import Solver, scaled_copy
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
@@ -36,7 +30,7 @@ def _aggregated_modes(pencil: Pencil, count: int, cycle: Cycle) -> Array:
     if not levels:
         return blocks.empty(pencil.local_size, 0)
     solver = Solver(small.A, "factor", "aggregated")
-    X = shift_invert(small, 0, solver, count, blocks.empty(small.local_size, 0), "aggregated", tol=1e-3)
+    _, X = nearest_pairs(small, 0, solver, count, blocks.empty(small.local_size, 0), "aggregated", tol=1e-3)
     for P in reversed(levels):
         X = blocks.product(P, X)
     # The noise holds every mode, also those that the small level cannot show.
@@ -67,9 +61,9 @@ def lowest_by_lobpcg(
 ) -> tuple[Array, Array]:
     """The lowest eigenpairs to a relative residual, by LOBPCG. `cycle` is for A - shift B."""
     K = pencil.shifted(shift)
-    unit_k, unit_b = mean_diagonal(K), mean_diagonal(pencil.B)
+    unit_k, unit_b = (M.getDiagonal().sum() / pencil.size for M in (K, pencil.B))
     unitless = Pencil(scaled_copy(K, 1 / unit_k), scaled_copy(pencil.B, 1 / unit_b), pencil.tdim)
-    eps = new_eps(unitless.A, unitless.B, name, cycle, unit_k)
+    eps = create_eps(unitless.A, unitless.B, name, cycle, unit_k)
     eps.setType(SLEPc.EPS.Type.LOBPCG)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setDimensions(count)
@@ -78,10 +72,10 @@ def lowest_by_lobpcg(
         with contextlib.suppress(ShiftTooHigh):
             start = _starting_vectors(unitless, count, cycle.levels, max(tol, 0.01))
             eps.setInitialSpace(as_vectors(start, K.comm))
-    X = eigenvectors(eps, count)
-    if X.shape[1] < count:
-        raise SolverError(f"LOBPCG found {X.shape[1]} of {count} eigenvalues.")
-    values, X = normalised_ritz_pairs(pencil, X)
+    X, failure = solve_eps(eps, count)
+    if failure:
+        raise SolverError(f"SLEPc's {failure}.")
+    values, X = ritz_pairs(pencil, X)
     if values[0] <= shift:
         raise SolverError("LOBPCG found an eigenvalue below its shift.")
     return values, X

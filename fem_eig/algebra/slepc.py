@@ -1,83 +1,100 @@
-"""What SLEPc's eigensolvers share here: their set-up, and taking their results."""
+"""Setting up a SLEPc eigensolver around one of our linear solvers, and taking its results."""
 
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.ritz import ritz_pairs
-from fem_eig.algebra.solvers import PREFIX, Solver, unit_of
+from fem_eig.algebra.inertia import num_finite_eigenvalues  # noqa: F401
+from fem_eig.algebra.solvers import PREFIX, Solver
 from fem_eig.discretisation.matrices import Mat
-from fem_eig.discretisation.pencil import Pencil
-from fem_eig.errors import SolverError
+from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array
+
+_OUT_OF_MEMORY = 55
+"""PETSC_ERR_MEM."""
+
+_REASONS = {
+    SLEPc.EPS.ConvergedReason.DIVERGED_ITS: "reached its limit of iterations",
+    SLEPc.EPS.ConvergedReason.DIVERGED_BREAKDOWN: "broke down",
+    SLEPc.EPS.ConvergedReason.DIVERGED_SYMMETRY_LOST: "found the operator not symmetric",
+}
 
 
 class _Preconditioner:
-    """Lends a Solver, with its factorisation or multigrid hierarchy, to SLEPc as a PC."""
+    """Lends a Solver, with its factors or multigrid hierarchy, to SLEPc as a PC."""
 
     def __init__(self, solver: Solver, factor: float) -> None:
         self._solver, self._factor = solver, factor
+        self.error: BaseException | None = None
+        """What the solver raised, which PETSc would pass on only as a number."""
+
+    def _solve(self, R: Array) -> Array:
+        try:
+            return self._factor * self._solver(R.copy(order="F"))
+        except BaseException as error:
+            self.error = error
+            raise
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._factor * self._solver(x.array_r[:, None].copy())[:, 0]
+        y.array[:] = self._solve(x.array_r[:, None])[:, 0]
 
     def matApply(self, _: Any, X: Mat, Y: Mat) -> None:
-        Y.getDenseArray()[:] = self._factor * self._solver(X.getDenseArray(readonly=True).copy(order="F"))
+        Y.getDenseArray()[:] = self._solve(X.getDenseArray(readonly=True))
 
 
-def new_eps(A: Mat, B: Mat, name: str, solver: Solver | None, factor: float) -> SLEPc.EPS:
-    """For A x = lambda B x, with the options prefix fem_eig_NAME_. Its PC is `factor` times the solver."""
+def create_eps(A: Mat, B: Mat, name: str, solver: Solver, factor: float) -> SLEPc.EPS:
+    """An EPS for the symmetric A x = lambda B x. Collective.
+
+    Args:
+        name: Its options prefix is fem_eig_NAME_.
+        solver: Times `factor`, it is the PC of the spectral transformation.
+    """
     eps = SLEPc.EPS().create(A.comm)
     eps.setOptionsPrefix(f"{PREFIX}{name}_")
     eps.setOperators(A, B)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    if solver is not None:
-        ksp = eps.getST().getKSP()
-        ksp.setType("preonly")
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(_Preconditioner(solver, factor))
+    ksp = eps.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(preconditioner := _Preconditioner(solver, factor))
+    eps.setAttr("preconditioner", preconditioner)
     return eps
 
 
-def eigenvectors(eps: SLEPc.EPS, most: int) -> Array:
-    """Solve, and use the EPS up."""
-    eps.setFromOptions()
+def solve_eps(eps: SLEPc.EPS, most: int) -> tuple[Array, str | None]:
+    """Apply the user's options, solve, and destroy the EPS. Collective.
+
+    Returns:
+        (unknown, mode): the converged eigenvectors, `most` at most. And why SLEPc stopped short, if it did.
+    """
+    vector, preconditioner = eps.getOperators()[0].createVecRight(), eps.getAttr("preconditioner")
     try:
+        try:
+            eps.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(
+                f"SLEPc refused an option that starts with -{eps.getOptionsPrefix()}. Correct or remove it."
+            ) from error
         eps.solve()
-        vector = eps.getOperators()[0].createVecRight()
         X = blocks.empty(vector.getLocalSize(), min(eps.getConverged(), most))
         for column in range(X.shape[1]):
             eps.getEigenvector(column, vector)
             X[:, column] = vector.array_r
-    except (PETSc.Error, SystemError) as error:  # With a Python PC, slepc4py wraps its error.
-        raise SolverError(f"SLEPc failed: {error}") from error
+        reason = _REASONS.get(eps.getConvergedReason())
+        return X, reason and f"{eps.getType()} {reason} with {X.shape[1]} of {most} eigenpairs converged"
+    except (PETSc.Error, SystemError) as error:  # With a Python PC, slepc4py may wrap its error.
+        if preconditioner.error is not None:
+            raise preconditioner.error from None
+        cause = error if isinstance(error, PETSc.Error) else error.__cause__ or error
+        if getattr(cause, "ierr", None) == _OUT_OF_MEMORY:
+            raise MemoryError("SLEPc ran out of memory.") from error
+        raise SolverError(f"SLEPc's {eps.getType()} failed: {str(cause).splitlines()[-1]}") from error
     finally:
         eps.destroy()
-    return X
-
-
-def mean_diagonal(matrix: Mat) -> float:
-    """The unit to scale by, so that SLEPc's absolute thresholds mean the same in any units."""
-    return matrix.getDiagonal().sum() / matrix.getSize()[0]
-
-
-def normalised_ritz_pairs(pencil: Pencil, X: Array) -> tuple[Array, Array]:
-    """The Ritz pairs of nearly converged eigenvectors of any length."""
-    return ritz_pairs(pencil, X / np.sqrt(blocks.dots(pencil.comm, X, blocks.product(pencil.B, X))))
 
 
 def as_vectors(X: Array, comm: PETSc.Comm) -> list[PETSc.Vec]:
-    """Copies of a block's columns."""
+    """Copies of a block's columns. Collective."""
     return [PETSc.Vec().createWithArray(x.copy(), (len(x), None), comm=comm) for x in X.T]
-
-
-def num_finite_eigenvalues(pencil: Pencil) -> int:
-    """How many eigenvalues there are: fewer than unknowns if the mass lives on the boundary."""
-    diagonal = pencil.diagonals[1]
-    is_singular = pencil.comm.allreduce(bool((diagonal == 0).any()))
-    if not is_singular:
-        return pencil.size
-    return pencil.comm.allreduce(int((diagonal > 1e-22 * unit_of(pencil.B)).sum()))

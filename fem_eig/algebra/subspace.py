@@ -3,8 +3,8 @@
 import numpy as np
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.inertia import num_finite_eigenvalues
 from fem_eig.algebra.ritz import lowest_pairs
-from fem_eig.algebra.slepc import num_finite_eigenvalues
 from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.runtime.parallel import Array

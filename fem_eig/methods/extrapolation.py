@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_eig.algebra import blocks
+from fem_eig.algebra.inertia import num_finite_eigenvalues
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.slepc import num_finite_eigenvalues
+from fem_eig.algebra.shifts import spectral_floor
 from fem_eig.discretisation.multilinear import BoxForms, MultilinearSpace
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError, brief, integer
 from fem_eig.geometry.box import Box
 from fem_eig.methods.matching import Halved, extrapolated
 from fem_eig.methods.roughness import erratic_errors, hides_modes, least_order
-from fem_eig.methods.steps.coarse import num_guards, require_modes, shift_guess, slepc_pairs
+from fem_eig.methods.steps.coarse import num_guards, require_modes, slepc_pairs
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import final_space
@@ -54,7 +55,7 @@ def _space(forms: BoxForms, slabs: Slabs, halved: Array | None = None) -> Multil
 
 def _combine(linear: Space, forms: BoxForms, slabs: Slabs, count: int) -> _Combination | None:
     """Solve the base mesh and each mesh with one spacing halved, and combine; None if it is too small."""
-    comm, below, base = linear.comm, shift_guess(linear), _space(forms, slabs)
+    comm, below, base = linear.comm, spectral_floor(linear), _space(forms, slabs)
     spaces = [base, *(_space(forms, slabs, slab) for axis in slabs for slab in axis)]
     if base.size < count or (available := num_finite_eigenvalues(pencil := base.pencil(comm))) < count:
         return None

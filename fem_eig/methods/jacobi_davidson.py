@@ -1,5 +1,6 @@
 """The two-level preconditioned Jacobi-Davidson method of Liang, Wang and Xu (2024), algorithm A."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,11 +10,11 @@ from petsc4py import PETSc
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import can_factorise
 from fem_eig.algebra.davidson import SearchSpace
-from fem_eig.algebra.inertia import definite_shift
-from fem_eig.algebra.lanczos import lowest_by_factorising
+from fem_eig.algebra.inertia import Inertia, num_finite_eigenvalues
 from fem_eig.algebra.regions import OverlappingSolver
-from fem_eig.algebra.ritz import ShiftTooHigh, ritz_pairs
-from fem_eig.algebra.slepc import num_finite_eigenvalues
+from fem_eig.algebra.ritz import ritz_pairs
+from fem_eig.algebra.shifts import Floor, find_shift, safe_shift, spectral_floor, with_definite_shift
+from fem_eig.algebra.slicing import lowest_eigenpairs
 from fem_eig.algebra.solvers import Solver, factor_kind, factorise_shifted
 from fem_eig.discretisation.companion import Companion
 from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
@@ -26,7 +27,7 @@ from fem_eig.discretisation.subdomains import Cover, Partition, Region, partitio
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import InputError, SolverError, real
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.methods.steps.coarse import first_operator, num_guards, shift_guess
+from fem_eig.methods.steps.coarse import first_operator, num_guards
 from fem_eig.methods.steps.completeness import count_is_confirmed
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
@@ -55,7 +56,11 @@ def _coarse_level(coarse: Modes, fine: Space, floor: float) -> tuple[Mat, Pencil
         P = Companion(small).prolongation(fine)
         pencil = Pencil(fine.pencil.A.ptap(P), fine.pencil.B.ptap(P), tdim=2)
         step = coarse.values[-1] - floor
-        return P, pencil, *lowest_by_factorising(pencil, len(coarse.values), floor, step, "coarse")[:2]
+        return (
+            P,
+            pencil,
+            *lowest_eigenpairs(pencil, len(coarse.values), Floor(floor, step, False), "coarse")[:2],
+        )
     P = small.prolongation(fine) if isinstance(small, CrouzeixRaviart) else prolongation(small, fine)
     return P, small.pencil, coarse.values, coarse.vectors
 
@@ -70,6 +75,7 @@ class Preconditioner:
         self._prolongation, self._pencil, values, self._vectors = _coarse_level(coarse, fine, floor)
         self.start = blocks.product(self._prolongation, self._vectors)
         """The coarse modes in the fine space."""
+        self.values = values
         self._restriction = self._prolongation.transpose(PETSc.Mat())
         self._masses = blocks.product(self._pencil.B, self._vectors)
         self._unknowns = cover.unknowns(fine)[1]
@@ -150,11 +156,9 @@ def _converge(
     """Iterate, and again with random vectors added if inertia shows a missed mode. Also returns any doubt."""
     X, done = precondition.start, 0
     for _ in range(3):
-        try:
-            modes, iterations, settled = _iterate(fine, X, precondition, shift, count, sweeps)
-        except ShiftTooHigh:  # The coefficients go lower between the points where they were sampled.
-            shift = definite_shift(fine.pencil, shift, shift_guess(fine)[1])[0]
-            modes, iterations, settled = _iterate(fine, X, precondition, shift, count, sweeps)
+        run = functools.partial(_iterate, fine, X, precondition, count=count, sweeps=sweeps)
+        modes, iterations, settled = with_definite_shift(run, shift, precondition.values)
+        shift = modes.shift
         done += iterations
         if sweeps is not None:
             return modes, done, None
@@ -203,9 +207,14 @@ def _cover(parts: Partition, overlap: float) -> Cover:
 
 def _floor(coarse: Modes, fine: Space) -> float:
     """A shift below the fine eigenvalues, far enough down that the higher modes keep their digits."""
-    guess, step, sure = shift_guess(fine)
-    guess = min(guess, coarse.values[0] - 0.05 * (coarse.values[-1] - coarse.values[0]))
-    return guess if sure else definite_shift(fine.pencil, guess, step)[0]
+    floor = spectral_floor(fine)
+    shift = safe_shift(fine.pencil, floor, coarse.values)
+    shift = min(shift, coarse.values[0] - 0.05 * np.ptp(coarse.values))
+    if floor.holds and shift <= floor.value:
+        return shift
+    inertia = Inertia(fine.pencil, "coarse")
+    find_shift(inertia, floor._replace(value=shift))
+    return min(inertia.counts)
 
 
 @algorithm

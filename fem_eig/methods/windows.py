@@ -3,12 +3,12 @@
 import numpy as np
 
 from fem_eig.algebra.costs import pencil_factor_cost
-from fem_eig.algebra.inertia import count_below, definite_shift
-from fem_eig.algebra.lanczos import closer_shift, window_by_factorising
+from fem_eig.algebra.inertia import Inertia, num_finite_eigenvalues
 from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.slepc import num_finite_eigenvalues
+from fem_eig.algebra.shifts import find_shift, safe_shift, spacing_of, spectral_floor
+from fem_eig.algebra.slicing import eigenpairs
 from fem_eig.discretisation.space import Space, require_room
-from fem_eig.methods.steps.coarse import require_modes, shift_guess
+from fem_eig.methods.steps.coarse import require_modes
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes, final_space
@@ -19,10 +19,17 @@ from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.progress import phase, record
 from fem_eig.spectrum import Spectrum
 
+_NEIGHBOURS = 4
+"""Eigenpairs found on each side of a window. They show that it is whole, and serve the error estimates."""
+
 
 @phase("direct")
 def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
-    """The wanted modes with a neighbour on each side, and how many eigenvalues lie below these."""
+    """A space's modes near a value or in an interval, proved complete by inertia. Collective.
+
+    Returns:
+        The wanted modes with some neighbours on each side, and how many eigenvalues lie below them all.
+    """
     pencil = space.pencil
     require_modes(space, 1 if wanted.interval else wanted.count)
     available = num_finite_eigenvalues(pencil)
@@ -34,24 +41,28 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
     )
     low, high = wanted.interval or (wanted.near, wanted.near)
     assert low is not None and high is not None
-    below, through = count_below(pencil, low), count_below(pencil, high)
-    extra = 0 if wanted.interval else wanted.count
-    first, last = max(below - extra - 2, 0), min(through + extra + 2, available)
-    require_room(space.grid, space.degree, 2 * (last - first))
-    if first <= (last - first) + 10:
-        return direct_modes(space, last, factorise=True), 0
-    guess, step, _ = shift_guess(space)
-    closer, _ = closer_shift(pencil, *definite_shift(pencil, guess, step), step)
-    shift = closer - (low - closer) / 2
-    count = through - below + extra + 10
+    inertia, floor = Inertia(pencil, "direct"), spectral_floor(space)
+    spacing = spacing_of(pencil, floor)
+    # Slightly outside, since users often aim exactly at an eigenvalue, where A - s B is singular.
+    nudge = 1e-6 * np.pi * (max(abs(low), abs(high)) + spacing)
+    low, high = low - nudge, high + nudge if wanted.interval else low - nudge
+    through, below = inertia(high), inertia(low)
+    extra = _NEIGHBOURS + (0 if wanted.interval else wanted.count)
     while True:
-        values, X, skipped = window_by_factorising(pencil, (low + high) / 2, count, shift, "direct")
-        chosen = wanted.among(values, np.zeros(len(values)))
-        if (chosen.start > 0 or skipped == 0) and (
-            chosen.stop < len(values) or skipped + len(values) == available
-        ):
-            return Modes(space, values, X, shift), skipped
-        count *= 2
+        first, last = max(below - extra, 0), min(through + extra, available)
+        require_room(space.grid, space.degree, last - first)
+        if first <= 10 + extra:  # Hardly more work, and a shift comes with them.
+            del inertia
+            return direct_modes(space, last, factorise=True), 0
+        values, X = eigenpairs(inertia, first, last, low, spacing)
+        chosen = wanted.among(values, rounding_errors(pencil, values, X))
+        if chosen.start > 0 and (chosen.stop < len(values) or last == available):
+            break
+        extra *= 2
+    is_near = floor.holds and safe_shift(pencil, floor, values) == floor.value
+    bottom = floor.value if is_near else find_shift(inertia, floor)
+    # Lower still, so that it serves finer spaces too.
+    return Modes(space, values, X, bottom - (values[0] - bottom) / 2), first
 
 
 def window_spectrum(modes: Modes, skipped: int, chosen: slice, method: str, **fields: object) -> Spectrum:

@@ -6,8 +6,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.lanczos import lowest_by_factorising
 from fem_eig.algebra.ritz import ShiftTooHigh
+from fem_eig.algebra.shifts import Floor
+from fem_eig.algebra.slicing import lowest_eigenpairs
 from fem_eig.algebra.solvers import factorise_shifted, unit_of
 from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
 from fem_eig.discretisation.pencil import Pencil
@@ -65,15 +66,17 @@ class AugmentedSpace:
 
 
 def _lowest(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Array, Array, float]:
-    """`lowest_by_factorising`, on one rank where that is quicker than the ranks' waiting for each other."""
+    """`lowest_eigenpairs`, on one rank where that is quicker than the ranks' waiting for each other."""
     comm = pencil.comm
     if comm.size == 1 or pencil.size > _SERIAL_SIZE:
-        return lowest_by_factorising(pencil, count, shift, step, "coarse")
+        return lowest_eigenpairs(pencil, count, Floor(shift, step, False), "coarse")
     parts = [comm.gather(own_rows(M)) for M in (pencil.A, pencil.B)]
 
     def solve() -> tuple[Array, Array, float]:
         A, B = (from_rows(MPI.COMM_SELF, sp.vstack(rows, format="csr"), pencil.size) for rows in parts)
-        return run_silently(lowest_by_factorising, Pencil(A, B, pencil.tdim), count, shift, step, "coarse")
+        return run_silently(
+            lowest_eigenpairs, Pencil(A, B, pencil.tdim), count, Floor(shift, step, False), "coarse"
+        )
 
     values, Y, safe = on_root(comm, solve)
     return values, Y[slice(*pencil.A.getOwnershipRange())], safe

@@ -5,9 +5,10 @@ import contextlib
 import numpy as np
 
 from fem_eig.algebra.costs import LARGE_PLANE, pencil_factor_cost
-from fem_eig.algebra.lanczos import lowest_by_factorising
+from fem_eig.algebra.inertia import num_finite_eigenvalues
 from fem_eig.algebra.lobpcg import lowest_by_lobpcg
-from fem_eig.algebra.slepc import num_finite_eigenvalues
+from fem_eig.algebra.shifts import Floor, safe_shift, spectral_floor
+from fem_eig.algebra.slicing import lowest_eigenpairs
 from fem_eig.algebra.solvers import Solver
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space, require_room
@@ -18,7 +19,7 @@ from fem_eig.options import require_nested
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, allreduce
+from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
 
 _GAP = 0.15
@@ -32,9 +33,10 @@ def first_operator(problem: Problem, degree: int, refinements: int = 0) -> Opera
     """The problem on the mesh that the user gave, or on one that suits the final degree."""
     tdim = problem.domain.tdim
     cells = DEFAULT_CELLS[tdim] * min(1, (2 / degree) ** tdim) / 2 ** (tdim * min(refinements, 2))
-    return Operator(
-        problem, problem.domain.grid(int(cells), misfit=max(0.02 ** (degree + refinements), 1e-12))
-    )
+    misfit = max(0.02 ** (degree + refinements), 1e-12)
+    operator = Operator(problem, problem.domain.grid(int(cells), misfit=misfit))
+    operator.check()
+    return operator
 
 
 def num_guards(count: int) -> int:
@@ -56,43 +58,38 @@ def require_modes(space: Space, count: int) -> None:
         )
 
 
-def shift_guess(space: Space) -> tuple[float, float, bool]:
-    """A shift likely to be below the spectrum, the step to lower it by, and whether it surely is."""
-    operator, survey = space.operator, space.operator.survey
-    if survey is None:
-        a, b = allreduce(space.comm, [np.abs(diagonal).sum() for diagonal in space.pencil.diagonals])
-        step = a / b / space.size ** (2 / space.grid.tdim)
-        return -step, step, False
-    held = all(condition.kind in ("dirichlet", "clamped") for condition in operator.boundary.conditions)
-    if held and survey.floor_holds and 0 <= survey.floor < survey.scale:
-        return 0.0, survey.scale, True
-    return survey.floor - survey.scale, survey.scale, survey.floor_holds
+shift_guess = spectral_floor
 
 
 def slepc_modes(space: Space, count: int, name: str, tol: float, factor_seconds: float) -> Modes:
     """The lowest modes by SLEPc: shift-invert, or LOBPCG to `tol` if factorising would take longer."""
-    return Modes(space, *slepc_pairs(space.pencil, count, shift_guess(space), name, tol, factor_seconds))
+    return Modes(space, *slepc_pairs(space.pencil, count, spectral_floor(space), name, tol, factor_seconds))
 
 
 def slepc_pairs(
-    pencil: Pencil, count: int, below: tuple[float, float, bool], name: str, tol: float, factor_seconds: float
+    pencil: Pencil, count: int, floor: Floor, name: str, tol: float, factor_seconds: float
 ) -> tuple[Array, Array, float, Solver | None]:
-    """`slepc_modes` for any pencil, given a `shift_guess`: the values, vectors, shift and cycle."""
+    """`slepc_modes` for any pencil, given a floor: the values, vectors, shift and cycle."""
     count = min(count, num_finite_eigenvalues(pencil))
-    guess, step, sure = below
     seconds, memory = pencil_factor_cost(pencil)
     is_large_plane = pencil.tdim == 2 and name == "coarse" and pencil.size > LARGE_PLANE
     suits_lobpcg = (
-        sure
+        floor.holds
         and (pencil.tdim == 3 or is_large_plane)
         and num_finite_eigenvalues(pencil) == pencil.size > 30 * count
     )
     if suits_lobpcg and seconds > factor_seconds:
         with contextlib.suppress(SolverError):
-            cycle = Solver(pencil.shifted(guess), "cycle", "coarse")
-            return *lowest_by_lobpcg(pencil, count, guess, cycle, tol, name), guess, cycle
+            shift = floor.value
+            for _ in range(3):
+                cycle = Solver(pencil.shifted(shift), "cycle", "coarse")
+                values, X = lowest_by_lobpcg(pencil, count, shift, cycle, tol, name)
+                # The tolerance is relative to the height above the shift, so a distant one voids it.
+                if values[0] - shift <= 3 * (values[0] - (safe := safe_shift(pencil, floor, values))):
+                    return values, X, shift, cycle
+                shift = safe
     require_memory(pencil.comm, 2 * memory, f"Factorising {pencil.size} unknowns", "Use fewer cells.")
-    return *lowest_by_factorising(pencil, count, guess, step, name), None
+    return *lowest_eigenpairs(pencil, count, floor, name), None
 
 
 @phase("coarse")

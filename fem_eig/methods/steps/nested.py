@@ -5,19 +5,15 @@ from collections.abc import Callable
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import can_factorise
-from fem_eig.algebra.ritz import ShiftTooHigh
+from fem_eig.algebra.shifts import choose_shift, with_definite_shift
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
-from fem_eig.errors import InputError
 from fem_eig.methods.steps.coarse import with_guards
 from fem_eig.methods.steps.completeness import count_is_confirmed, is_separated_by_gap, verify_count
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.repetition import Outcome
 from fem_eig.methods.steps.stopping import Allowance
-from fem_eig.methods.steps.sweeping import good_shift
 from fem_eig.runtime.progress import current_run
-
-_MOST_SHIFTS = 15
 
 
 def prolonged(modes: Modes, P: Mat, fine: Space) -> Modes:
@@ -42,20 +38,14 @@ def run_scheme(
     depth = max(coarse.shift, values[0] - max(abs(values[0]), values[-1] - values[0]))
     start = with_guards(dataclasses.replace(coarse, shift=depth), count)
     if shift is None or shift >= values[0]:
-        shift = 0.0 if sweeps and coarse.shift == 0 else good_shift(values, coarse.shift)
+        shift = 0.0 if sweeps and coarse.shift == 0 else choose_shift(values, coarse.shift)
     steps = len(history)
-    for _ in range(_MOST_SHIFTS):
-        try:
-            outcome = scheme(dataclasses.replace(start, shift=shift))
-            break
-        except ShiftTooHigh:
-            del history[steps:]
-            shift -= 3 * (values[-1] - shift)
-    else:
-        raise InputError(
-            "The finer mesh has eigenvalues far below all those of the first. Give the first mesh more "
-            "cells, and check that the problem has a lowest eigenvalue."
-        )
+
+    def run(shift: float) -> Outcome:
+        del history[steps:]
+        return scheme(dataclasses.replace(start, shift=shift))
+
+    outcome = with_definite_shift(run, shift, values)
     if sweeps is not None:
         return outcome.modes, _doubt(coarse, outcome.modes, count)
     modes, _, reason = verify_count(coarse, outcome, count, allowed)

@@ -1,0 +1,188 @@
+"""Spectrum slicing: eigenpairs by their numbers, with none missed.
+
+Shift-invert finds a slice of the spectrum around each of a sequence of shifts, and inertia at the slice's
+two ends proves it complete. Each value is thus found from a shift near it, and is accurate relative to
+itself however many scales the spectrum spans. The work is linear in the number of eigenvalues.
+
+SLEPc's own slicing takes an interval, not numbers, and cannot start from factors that exist already.
+"""
+
+import bisect
+
+import numpy as np
+
+from fem_eig.algebra import blocks
+from fem_eig.algebra.inertia import Inertia, cluster_start, num_finite_eigenvalues
+from fem_eig.algebra.lanczos import nearest_pairs, normalise
+from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.algebra.shifts import Floor, find_shift, safe_shift, shift_beside, spacing_of
+from fem_eig.algebra.solvers import Solver
+from fem_eig.discretisation.pencil import Pencil
+from fem_eig.errors import SolverError
+from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.progress import report
+
+_HALF_SLICE = {1: 20, 2: 40, 3: 80}
+"""Eigenvalues on each side of a shift, by dimension. Orthogonalising costs the square of this, and a slice
+costs two factorisations, which are dearer in more dimensions."""
+_DEFLATIONS = 12
+"""Runs at one shift. Each finds at least one more copy of a multiple eigenvalue, and mostly several."""
+_MOVES = 8
+"""Shifts tried for one eigenvalue. Each is 256 times nearer, so these exhaust double precision."""
+
+
+def _lanczos_solver(inertia: Inertia, shift: float, count: int) -> Solver:
+    """The factors that will take least time, with Lanczos's solves, for this many eigenvalues."""
+    pencil, solver = inertia.pencil, inertia.factorise(shift)
+    is_plane = pencil.tdim == 2 and pencil.comm.size == 1
+    if is_plane and inertia(shift) == 0 and 0.2 * np.sqrt(pencil.size) < 3 * count + 20:
+        # Slower to make than MUMPS's factors, but four times as fast on single vectors. It does not pivot.
+        return Solver(pencil.shifted(shift), "lu", inertia.name)
+    return solver
+
+
+class _Slice:
+    """Ritz pairs around one shift, and the counts that show which of them are consecutive eigenpairs."""
+
+    def __init__(self, inertia: Inertia, shift: float, values: Array, X: Array, first: int) -> None:
+        self._inertia, self._values, self._vectors = inertia, values, X
+        # If none was missed, values[i] is eigenvalue number offset + i.
+        self._offset = inertia(shift) - int(np.searchsorted(values, shift))
+        self._start = first - self._offset
+        self._margins = 1e-12 * np.abs(values) + 10 * rounding_errors(inertia.pencil, values, X)
+        distances = np.abs(values - shift)
+        self._gaps = np.maximum(100 * self._margins, 1e-4 * distances)
+        """Across such a gap, vectors from two shifts are orthogonal to 1e4 times Lanczos's tolerance."""
+        # A value's error is about eps times its distance from the shift, which a tiny one cannot afford.
+        is_blurred = (distances > 1e6 * np.abs(values)) & (np.abs(values) > self._margins)
+        is_blurred[: max(self._start, 0)] = False
+        self._end = int(np.argmax(np.append(is_blurred, True)))
+
+    @property
+    def holds_first(self) -> bool:
+        return 0 <= self._start < self._end
+
+    def _missing_below(self, point: float) -> int:
+        return self._inertia(point) - self._offset - int(np.searchsorted(self._values, point))
+
+    def _missing_at_start(self) -> int:
+        """The end of the slice before, or the shift below the spectrum, mostly makes this count free."""
+        bottom = cluster_start(self._values, self._margins, self._start)
+        edge = self._inertia.bracket(self._offset + bottom)[0]
+        if np.isinf(edge) or np.searchsorted(self._values, edge) != bottom or self._missing_below(edge):
+            edge = self._values[bottom] - self._margins[bottom]
+        return abs(self._missing_below(edge))
+
+    def _stops(self) -> list[int]:
+        """Where the slice may end: at each gap, and after the last value, where there may be one."""
+        is_gap = np.append(np.diff(self._values) > self._gaps[:-1], True)
+        return [i + 1 for i in range(self._start, self._end) if is_gap[i]]
+
+    def _missing_up_to(self, stop: int) -> int:
+        return abs(self._missing_below(self._values[stop - 1] + self._gaps[stop - 1] / 2))
+
+    def _pairs(self, stop: int) -> tuple[Array, Array]:
+        return self._values[self._start : stop], self._vectors[:, self._start : stop]
+
+    def whole(self, last: int) -> tuple[int, tuple[Array, Array]]:
+        """How many eigenvalues are missing from the longest run of pairs up to number `last`; and the run."""
+        stop = last - self._offset
+        if stop <= self._end:
+            # The last value may be one of many copies, so the count is taken just below them all.
+            top = cluster_start(self._values, self._margins, stop - 1)
+            missing = abs(self._missing_below(self._values[top] - self._margins[top]))
+        else:
+            stop = (self._stops() or [self._end])[-2:][0]
+            missing = self._missing_up_to(stop)
+        return missing + self._missing_at_start(), self._pairs(stop)
+
+    def complete_part(self) -> tuple[Array, Array] | None:
+        """The longest run of pairs from which none is missing, by bisection; None if there is none."""
+        stops = [] if self._missing_at_start() else self._stops()
+        good = bisect.bisect_left(stops, True, key=lambda stop: self._missing_up_to(stop) > 0)
+        return self._pairs(stops[good - 1]) if good else None
+
+
+def _pairs_from(inertia: Inertia, shift: float, first: int, last: int) -> tuple[Array, Array]:
+    """Eigenpairs `first`, `first` + 1 ... as far towards `last` as one shift reaches, proved complete.
+
+    Raises SolverError if the shift is too far from eigenvalue `first`.
+    """
+    pencil, below = inertia.pencil, inertia(shift)
+    half = _HALF_SLICE[pencil.tdim]
+    if below - first > 2 * half:
+        raise SolverError("Too many eigenvalues lie between the shift and the one wanted.")
+    reach = max(below - first, min(last - below, half if below else 2 * half))
+    count, X = reach + min(below, reach + 2), blocks.empty(pencil.local_size, 0)
+    for _ in range(_DEFLATIONS):
+        report(f"SLEPc, {pencil.size} unknowns, from eigenvalue {first + 1}")
+        asked, solver = X.shape[1] + count, _lanczos_solver(inertia, shift, count)
+        values, X = nearest_pairs(pencil, shift, solver, count, X, inertia.name)
+        del solver
+        found, missing = _Slice(inertia, shift, values, X, first), count
+        if found.holds_first:
+            missing, pairs = found.whole(last)
+            if not missing:
+                return pairs
+        # Lanczos has stalled; or the shift is so far away that distinct eigenvalues look like one.
+        if len(values) < asked or np.abs(values - shift).min() > 1e4 * (np.ptp(values) + abs(values[0])):
+            break
+        count = min(missing + 2, 2 * half)
+    if found.holds_first and (part := found.complete_part()):
+        return part[0][: last - first], part[1][:, : last - first]
+    raise SolverError("Inertia counts eigenvalues that Lanczos did not find.")
+
+
+def eigenpairs(inertia: Inertia, first: int, last: int, shift: float, spacing: float) -> tuple[Array, Array]:
+    """The eigenpairs numbered from `first` up to but not including `last`; the lowest is 0. Collective.
+
+    Args:
+        inertia: Of the pencil. Its counts and its latest factors are used again.
+        shift: Where to start, best among or just below those wanted.
+        spacing: A rough distance between eigenvalues, for searching near zero.
+
+    Returns:
+        The values (mode,), ascending, and B-orthonormal vectors (unknown, mode).
+    """
+    pencil, done, moves = inertia.pencil, 0, 0
+    values, X = np.empty(last - first), blocks.empty(pencil.local_size, last - first)
+    while first + done < last:
+        try:
+            new, vectors = _pairs_from(inertia, shift, first + done, last)
+        except SolverError as error:
+            if (moves := moves + 1) > _MOVES:
+                raise SolverError(
+                    f"Eigenvalue {first + done + 1} of {pencil.size} unknowns was not found. {error}"
+                ) from error
+            shift = shift_beside(inertia, first + done, spacing)
+            continue
+        earlier = X[:, max(done - 2 * _HALF_SLICE[pencil.tdim], 0) : done]
+        overlaps = blocks.gram(pencil.comm, earlier, blocks.product(pencil.B, vectors))
+        vectors = normalise(pencil, vectors - blocks.combine(earlier, overlaps)) if done else vectors
+        values[done : done + len(new)], X[:, done : done + len(new)] = new, vectors
+        done, moves = done + len(new), 0
+        if first + done < last:
+            # If the spacing stays as it is, the next slice will overlap this one a little.
+            ahead = min(0.8 * _HALF_SLICE[pencil.tdim], (last - first - done) / 2 + 0.3)
+            recent = new[len(new) // 2 :]
+            if len(recent) > 3 and np.ptp(recent) > 1e-4 * abs(new[-1] - shift):
+                shift = new[-1] + ahead * np.ptp(recent) / (len(recent) - 1)
+            else:
+                shift = shift_beside(inertia, first + done, spacing)
+    return values, X
+
+
+def lowest_eigenpairs(pencil: Pencil, count: int, floor: Floor, name: str) -> tuple[Array, Array, float]:
+    """The lowest eigenpairs, proved to be all. Two factorisations if the floor is good. Collective.
+
+    Args:
+        count: How many; fewer if the pencil has no more.
+        name: The options prefix of the EPS and the KSPs is fem_eig_NAME_.
+
+    Returns:
+        The values (mode,), ascending; B-orthonormal vectors (unknown, mode); and a `safe_shift`.
+    """
+    inertia, count = Inertia(pencil, name), min(count, num_finite_eigenvalues(pencil))
+    values, X = eigenpairs(inertia, 0, count, find_shift(inertia, floor), spacing_of(pencil, floor))
+    lowest = min(inertia.counts)
+    return values, X, safe_shift(pencil, floor._replace(value=lowest), values)

@@ -8,6 +8,7 @@ SLEPc's own slicing takes an interval, not numbers, and cannot start from factor
 """
 
 import bisect
+import contextlib
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from fem_eig.algebra.inertia import Inertia, cluster_start, num_finite_eigenvalu
 from fem_eig.algebra.lanczos import nearest_pairs, normalise
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.algebra.shifts import Floor, find_shift, safe_shift, shift_beside, spacing_of
-from fem_eig.algebra.solvers import Solver
+from fem_eig.algebra.solvers import SingularMatrixError, Solver
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array
@@ -34,10 +35,22 @@ _MOVES = 8
 def _lanczos_solver(inertia: Inertia, shift: float, count: int) -> Solver:
     """The factors that will take least time, with Lanczos's solves, for this many eigenvalues."""
     pencil, solver = inertia.pencil, inertia.factorise(shift)
-    is_plane = pencil.tdim == 2 and pencil.comm.size == 1
-    if is_plane and inertia(shift) == 0 and 0.2 * np.sqrt(pencil.size) < 3 * count + 20:
-        # Slower to make than MUMPS's factors, but four times as fast on single vectors. It does not pivot.
-        return Solver(pencil.shifted(shift), "lu", inertia.name)
+    if (
+        pencil.comm.size > 1
+        or pencil.tdim == 3
+        or (pencil.tdim == 2 and np.sqrt(pencil.size) > 15 * count + 100)
+    ):
+        return solver
+    # PETSc's LU is slower to make than MUMPS's factors, but several times as fast on single vectors. It
+    # does not pivot, so inside the spectrum it must first reproduce one of MUMPS's solutions.
+    with contextlib.suppress(SingularMatrixError):
+        quick = Solver(pencil.shifted(shift), "lu", inertia.name)
+        if inertia(shift) == 0:
+            return quick
+        load = blocks.product(pencil.B, blocks.random(pencil.comm, pencil.size, 1))
+        solution = solver(load)
+        if np.abs(quick(load) - solution).max() < 1e-9 * np.abs(solution).max():
+            return quick
     return solver
 
 
@@ -103,10 +116,18 @@ class _Slice:
         return self._pairs(stops[good - 1]) if good else None
 
 
-def _pairs_from(inertia: Inertia, shift: float, first: int, last: int) -> tuple[Array, Array]:
+def _lanczos(inertia: Inertia, shift: float, count: int, known: Array) -> tuple[Array, Array]:
+    report(f"SLEPc, {inertia.pencil.size} unknowns, around eigenvalue {inertia(shift) + 1}")
+    solver = _lanczos_solver(inertia, shift, count)
+    return nearest_pairs(inertia.pencil, shift, solver, count, known, inertia.name)
+
+
+def _pairs_from(
+    inertia: Inertia, shift: float, first: int, last: int, probe: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
     """Eigenpairs `first`, `first` + 1 ... as far towards `last` as one shift reaches, proved complete.
 
-    Raises SolverError if the shift is too far from eigenvalue `first`.
+    `probe` stands for the first run of Lanczos. Raises SolverError if the shift is too far from `first`.
     """
     pencil, below = inertia.pencil, inertia(shift)
     half = _HALF_SLICE[pencil.tdim]
@@ -115,10 +136,8 @@ def _pairs_from(inertia: Inertia, shift: float, first: int, last: int) -> tuple[
     reach = max(below - first, min(last - below, half if below else 2 * half))
     count, X = reach + min(below, reach + 2), blocks.empty(pencil.local_size, 0)
     for _ in range(_DEFLATIONS):
-        report(f"SLEPc, {pencil.size} unknowns, from eigenvalue {first + 1}")
-        asked, solver = X.shape[1] + count, _lanczos_solver(inertia, shift, count)
-        values, X = nearest_pairs(pencil, shift, solver, count, X, inertia.name)
-        del solver
+        asked = len(probe[0]) if probe else X.shape[1] + count
+        (values, X), probe = probe or _lanczos(inertia, shift, count, X), None
         found, missing = _Slice(inertia, shift, values, X, first), count
         if found.holds_first:
             missing, pairs = found.whole(last)
@@ -133,22 +152,20 @@ def _pairs_from(inertia: Inertia, shift: float, first: int, last: int) -> tuple[
     raise SolverError("Inertia counts eigenvalues that Lanczos did not find.")
 
 
-def eigenpairs(inertia: Inertia, first: int, last: int, shift: float, spacing: float) -> tuple[Array, Array]:
-    """The eigenpairs numbered from `first` up to but not including `last`; the lowest is 0. Collective.
-
-    Args:
-        inertia: Of the pencil. Its counts and its latest factors are used again.
-        shift: Where to start, best among or just below those wanted.
-        spacing: A rough distance between eigenvalues, for searching near zero.
-
-    Returns:
-        The values (mode,), ascending, and B-orthonormal vectors (unknown, mode).
-    """
+def _eigenpairs(
+    inertia: Inertia,
+    first: int,
+    last: int,
+    shift: float,
+    spacing: float,
+    probe: tuple[Array, Array] | None = None,
+) -> tuple[Array, Array]:
+    """The eigenpairs numbered from `first` up to but not including `last`, starting at a shift."""
     pencil, done, moves = inertia.pencil, 0, 0
     values, X = np.empty(last - first), blocks.empty(pencil.local_size, last - first)
     while first + done < last:
         try:
-            new, vectors = _pairs_from(inertia, shift, first + done, last)
+            new, vectors = _pairs_from(inertia, shift, first + done, last, None if done or moves else probe)
         except SolverError as error:
             if (moves := moves + 1) > _MOVES:
                 raise SolverError(
@@ -183,6 +200,34 @@ def lowest_eigenpairs(pencil: Pencil, count: int, floor: Floor, name: str) -> tu
         The values (mode,), ascending; B-orthonormal vectors (unknown, mode); and a `safe_shift`.
     """
     inertia, count = Inertia(pencil, name), min(count, num_finite_eigenvalues(pencil))
-    values, X = eigenpairs(inertia, 0, count, find_shift(inertia, floor), spacing_of(pencil, floor))
+    values, X = _eigenpairs(inertia, 0, count, find_shift(inertia, floor), spacing_of(pencil, floor))
     lowest = min(inertia.counts)
     return values, X, safe_shift(pencil, floor._replace(value=lowest), values)
+
+
+def interior_eigenpairs(
+    inertia: Inertia, low: float, high: float, nearest: int, neighbours: int, spacing: float
+) -> tuple[Array, Array, int]:
+    """Consecutive eigenpairs inside the spectrum. Three factorisations if one slice holds them. Collective.
+
+    Args:
+        inertia: Of the pencil. Its counts and its latest factors are used again.
+        low, high: Every eigenvalue between them is found. Neither should be an eigenvalue.
+        nearest: So are this many nearest to `low`.
+        neighbours: And this many more on each side, where there are any.
+        spacing: A rough distance between eigenvalues, for searching near zero.
+
+    Returns:
+        The values (mode,), ascending; B-orthonormal vectors (unknown, mode); and how many lie below them.
+    """
+    pencil, through, below = inertia.pencil, inertia(high), inertia(low)
+    first, last, probe = below - nearest, through + nearest, None
+    if 0 < nearest <= _HALF_SLICE[pencil.tdim]:
+        # Which side the nearest lie on is not known beforehand, and finding that many on both costs double.
+        with contextlib.suppress(SolverError):
+            probe = _lanczos(inertia, low, nearest + 4 * neighbours + 6, blocks.empty(pencil.local_size, 0))
+        if probe and len(probe[0]) > nearest:
+            chosen = np.argsort(np.abs(probe[0] - low))[:nearest] + below - np.searchsorted(probe[0], low)
+            first, last = int(chosen.min()), int(chosen.max()) + 1
+    first, last = max(first - neighbours, 0), min(last + neighbours, num_finite_eigenvalues(pencil))
+    return *_eigenpairs(inertia, first, last, low, spacing, probe), first

@@ -6,7 +6,7 @@ from fem_eig.algebra.costs import pencil_factor_cost
 from fem_eig.algebra.inertia import Inertia, num_finite_eigenvalues
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.algebra.shifts import find_shift, safe_shift, spacing_of, spectral_floor
-from fem_eig.algebra.slicing import eigenpairs
+from fem_eig.algebra.slicing import interior_eigenpairs
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.methods.steps.coarse import require_modes
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
@@ -19,8 +19,8 @@ from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.progress import phase, record
 from fem_eig.spectrum import Spectrum
 
-_NEIGHBOURS = 4
-"""Eigenpairs found on each side of a window. They show that it is whole, and serve the error estimates."""
+_NEIGHBOURS = 2
+"""Eigenpairs found on each side of a window: one shows that it is whole, and one more may be its twin."""
 
 
 @phase("direct")
@@ -47,18 +47,18 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
     nudge = 1e-6 * np.pi * (max(abs(low), abs(high)) + spacing)
     low, high = low - nudge, high + nudge if wanted.interval else low - nudge
     through, below = inertia(high), inertia(low)
-    extra = _NEIGHBOURS + (0 if wanted.interval else wanted.count)
+    nearest, neighbours = 0 if wanted.interval else wanted.count, _NEIGHBOURS
     while True:
-        first, last = max(below - extra, 0), min(through + extra, available)
-        require_room(space.grid, space.degree, last - first)
-        if first <= 10 + extra:  # Hardly more work, and a shift comes with them.
+        last = min(through + nearest + neighbours, available)
+        require_room(space.grid, space.degree, last - max(below - nearest, 0))
+        if below <= 10 + 2 * (nearest + neighbours):  # Hardly more work, and a shift comes with them.
             del inertia
             return direct_modes(space, last, factorise=True), 0
-        values, X = eigenpairs(inertia, first, last, low, spacing)
+        values, X, first = interior_eigenpairs(inertia, low, high, nearest, neighbours, spacing)
         chosen = wanted.among(values, rounding_errors(pencil, values, X))
-        if chosen.start > 0 and (chosen.stop < len(values) or last == available):
+        if chosen.start > 0 and (chosen.stop < len(values) or first + len(values) == available):
             break
-        extra *= 2
+        neighbours *= 4  # A multiple eigenvalue lies on an end of the window.
     is_near = floor.holds and safe_shift(pencil, floor, values) == floor.value
     bottom = floor.value if is_near else find_shift(inertia, floor)
     # Lower still, so that it serves finer spaces too.

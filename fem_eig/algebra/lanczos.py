@@ -54,7 +54,7 @@ def _krylov_schur(pencil: Pencil, solver: Solver, count: int, known: Array, name
         pencil.comm, np.abs(x)
     )
     # With a target of 0, SLEPc leaves its first matrix to the PC, which stands for (A - s B)^-1.
-    eps = create_eps(pencil.A, scaled_copy(pencil.B, 1 / unit), name, solver, unit / norm)
+    eps = create_eps(pencil.A, scaled_copy(pencil.B, 1 / unit), name, lambda R: unit / norm * solver(R))
     eps.getST().setType(SLEPc.ST.Type.SINVERT)
     eps.setTarget(0)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)

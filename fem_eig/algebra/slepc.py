@@ -1,5 +1,6 @@
 """Setting up a SLEPc eigensolver around one of our linear solvers, and taking its results."""
 
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
@@ -7,7 +8,7 @@ from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.inertia import num_finite_eigenvalues  # noqa: F401
-from fem_eig.algebra.solvers import PREFIX, Solver
+from fem_eig.algebra.solvers import PREFIX
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.errors import InputError, SolverError
 from fem_eig.runtime.parallel import Array
@@ -23,16 +24,16 @@ _REASONS = {
 
 
 class _Preconditioner:
-    """Lends a Solver, with its factors or multigrid hierarchy, to SLEPc as a PC."""
+    """Lends a solver, with its factors or multigrid hierarchy, to SLEPc as a PC."""
 
-    def __init__(self, solver: Solver, factor: float) -> None:
-        self._solver, self._factor = solver, factor
+    def __init__(self, solve: Callable[[Array], Array]) -> None:
+        self._solver = solve
         self.error: BaseException | None = None
         """What the solver raised, which PETSc would pass on only as a number."""
 
     def _solve(self, R: Array) -> Array:
         try:
-            return self._factor * self._solver(R.copy(order="F"))
+            return self._solver(R.copy(order="F"))
         except BaseException as error:
             self.error = error
             raise
@@ -44,12 +45,12 @@ class _Preconditioner:
         Y.getDenseArray()[:] = self._solve(X.getDenseArray(readonly=True))
 
 
-def create_eps(A: Mat, B: Mat, name: str, solver: Solver, factor: float) -> SLEPc.EPS:
+def create_eps(A: Mat, B: Mat, name: str, solve: Callable[[Array], Array]) -> SLEPc.EPS:
     """An EPS for the symmetric A x = lambda B x. Collective.
 
     Args:
         name: Its options prefix is fem_eig_NAME_.
-        solver: Times `factor`, it is the PC of the spectral transformation.
+        solve: The PC of the spectral transformation, for a block (unknown, vector).
     """
     eps = SLEPc.EPS().create(A.comm)
     eps.setOptionsPrefix(f"{PREFIX}{name}_")
@@ -58,7 +59,7 @@ def create_eps(A: Mat, B: Mat, name: str, solver: Solver, factor: float) -> SLEP
     ksp = eps.getST().getKSP()
     ksp.setType("preonly")
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(preconditioner := _Preconditioner(solver, factor))
+    ksp.getPC().setPythonContext(preconditioner := _Preconditioner(solve))
     eps.setAttr("preconditioner", preconditioner)
     return eps
 

@@ -82,8 +82,7 @@ def slepc_pairs(
         with contextlib.suppress(SolverError):
             shift = floor.value
             for _ in range(3):
-                cycle = Solver(pencil.shifted(shift), "cycle", "coarse")
-                values, X = lowest_by_lobpcg(pencil, count, shift, cycle, tol, name)
+                values, X, cycle = lowest_by_lobpcg(pencil, count, shift, tol, name)
                 # The tolerance is relative to the height above the shift, so a distant one voids it.
                 if values[0] - shift <= 3 * (values[0] - (safe := safe_shift(pencil, floor, values))):
                     return values, X, shift, cycle

@@ -10,7 +10,7 @@ from fem_eig.formats import splitting
 from fem_eig.formats.contents import Block, Contents, Membership
 from fem_eig.formats.facets import Facets
 from fem_eig.formats.frame import Frame, find_frame
-from fem_eig.formats.meeting import Meeting, groups_of, number_memberships
+from fem_eig.formats.rendezvous import Rendezvous, groups_of, number_memberships
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Groups
 from fem_eig.geometry.grid import INTERIOR, Cells
@@ -27,13 +27,15 @@ class Model:
     regions: Groups
     boundaries: Groups
     interior: Groups
+    memberships: list[Membership]
+    """The groups of each label of a boundary facet."""
     doubts: list[str]
 
 
 def assemble(comm: Comm, contents: Contents) -> Model:
-    """The cells of the highest dimension, with the groups of their facets. Collective."""
+    """Cut the cells of the highest dimension into simplices, and label them and their facets. Collective."""
     blocks = [block for block in contents.blocks if len(block.nodes)]
-    tdim = max(comm.allgather(max((block.element.dim for block in blocks), default=0)))
+    tdim = max(comm.allgather(contents.dim))
     if tdim == 0:
         raise InputError(
             "It has no cells, or is truncated. Mesh the model before saving it; gmsh saves only the physical "
@@ -41,13 +43,9 @@ def assemble(comm: Comm, contents: Contents) -> Model:
         )
     bodies = [block for block in blocks if block.element.dim == tdim]
     sides = [block for block in blocks if block.element.dim == tdim - 1]
-    x = _coordinates(comm, contents.points, bodies, sides)
-    frame = find_frame(comm, x, tdim)
-    ends = np.cumsum([block.nodes.size for block in bodies], dtype=int)
-    nodes = [
-        part.reshape(*block.nodes.shape, tdim)
-        for block, part in zip(bodies, np.split(frame.flatten(x), ends))
-    ]
+    nodes, side_nodes = (_coordinates(comm, contents.points, each) for each in (bodies, sides))
+    frame = find_frame(comm, np.concatenate([np.zeros((0, 3)), *(x.reshape(-1, 3) for x in nodes)]), tdim)
+    nodes = [frame.flatten(x) for x in nodes]
     curved = max(
         comm.allgather(max(map(splitting.curved_degree, (b.element for b in bodies), nodes), default=1))
     )
@@ -59,8 +57,8 @@ def assemble(comm: Comm, contents: Contents) -> Model:
     points = frame.flatten(np.nan_to_num(contents.points, posinf=0, neginf=0))
     cells, renumber, collapsed = _simplices(comm, points, bodies, nodes, numbers, max(curved, 1 + warped))
     cells, regions = _merge_copies(comm, cells, list(numbers))
-    point_groups = {name: renumber(members) for name, members in comm.bcast(contents.point_groups).items()}
-    facets = Facets(comm, cells, [replace(b, nodes=renumber(b.nodes)) for b in sides], point_groups)
+    pieces = [(renumber(splitting.split_facets(b, x)), b.groups) for b, x in zip(sides, side_nodes)]
+    facets = Facets(comm, cells, pieces)
     cells.facet_labels = facets.labels
     if warped and curved == 1 and not global_any(comm, _bulges(cells, facets.outline)):
         cells.nodes = None
@@ -68,20 +66,21 @@ def assemble(comm: Comm, contents: Contents) -> Model:
     doubts = comm.bcast(contents.doubts) + frame.doubts() + facets.doubts
     if collapsed:
         doubts.append(f"{collapsed} degenerate cells, which repeat a node and have no volume, are ignored.")
-    return Model(cells, frame, regions, facets.boundaries, facets.interior, doubts)
+    return Model(cells, frame, regions, facets.boundaries, facets.interior, facets.memberships, doubts)
 
 
-def _coordinates(comm: Comm, points: Array, bodies: list[Block], sides: list[Block]) -> Array:
-    """The nodes of all the bodies, one after another."""
+def _coordinates(comm: Comm, points: Array, blocks: list[Block]) -> list[Array]:
+    """Fetch the nodes of each block, as (cell, node, 3). Collective."""
     count = comm.allreduce(len(points))
-    if global_any(comm, [block.nodes.min() < 0 or block.nodes.max() >= count for block in bodies + sides]):
+    if global_any(comm, [block.nodes.min() < 0 or block.nodes.max() >= count for block in blocks]):
         raise InputError(
             "Its cells refer to nodes that it does not have: it is truncated or damaged. Export it again."
         )
-    (x,) = fetch(comm, np.concatenate([np.zeros(0, int), *(block.nodes.ravel() for block in bodies)]), points)
+    (x,) = fetch(comm, np.concatenate([np.zeros(0, int), *(block.nodes.ravel() for block in blocks)]), points)
     if global_any(comm, ~np.isfinite(x)):
         raise InputError("Some of its coordinates are not finite (NaN or infinity). Remesh it.")
-    return x
+    ends = np.cumsum([block.nodes.size for block in blocks], dtype=int)
+    return [part.reshape(*block.nodes.shape, 3) for block, part in zip(blocks, np.split(x, ends))]
 
 
 def _simplices(
@@ -92,7 +91,12 @@ def _simplices(
     numbers: dict[Membership, int],
     degree: int,
 ) -> tuple[Cells, Callable[[Array], Array], int]:
-    """The bodies as simplices labelled by `numbers`, the points' new numbers, and how many had collapsed."""
+    """Cut the bodies into simplices of a geometry degree, labelled by `numbers`. Collective.
+
+    Returns:
+        The simplices; the map from old point numbers to new, which make room for the cells' centres; and how
+        many cells were dropped because they have no volume.
+    """
     tdim = points.shape[1]
     vertices, labels, centres = [np.zeros((0, tdim + 1), int)], [np.zeros(0, int)], [points[:0]]
     curved, collapsed = [np.zeros((0, reference.lagrange(tdim, degree).dim, tdim))], 0
@@ -124,14 +128,15 @@ def _simplices(
 
 
 def _merge_copies(comm: Comm, cells: Cells, memberships: list[Membership]) -> tuple[Cells, Groups]:
-    meeting = Meeting(comm, cells.vertices)
-    labels, unions = meeting.unite(cells.cell_labels, memberships)
-    first = np.sort(np.unique(meeting.entities, return_index=True)[1])
+    """Keep one of each cell that is listed several times, in the groups of all its copies. Collective."""
+    rendezvous = Rendezvous(comm, cells.vertices)
+    labels, unions = rendezvous.unite(cells.cell_labels, memberships)
+    first = np.sort(np.unique(rendezvous.entities, return_index=True)[1])
     if not global_any(comm, len(first)):
         raise InputError("All its cells are degenerate. Remesh it.")
-    nodes = None if cells.nodes is None else meeting.bring(cells.nodes)[first]
+    nodes = None if cells.nodes is None else rendezvous.there(cells.nodes)[first]
     merged = replace(
-        cells, vertices=meeting.rows[first], cell_labels=labels[meeting.entities[first]], nodes=nodes
+        cells, vertices=rendezvous.rows[first], cell_labels=labels[rendezvous.entities[first]], nodes=nodes
     )
     return merged, groups_of(comm, labels, unions)
 

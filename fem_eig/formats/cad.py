@@ -1,11 +1,10 @@
 """CAD files as domains, which gmsh meshes on request and whose curved faces the cells follow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -15,35 +14,40 @@ from fem_eig.formats.assembly import Model, assemble
 from fem_eig.formats.cad_import import load_script, load_shapes
 from fem_eig.formats.contents import Block, Contents, naming
 from fem_eig.formats.gmsh_files import Entity, entity_blocks, numbered
-from fem_eig.formats.nearest import Projector
+from fem_eig.formats.projection import Projector
 from fem_eig.formats.seams import seam_warnings
 from fem_eig.formats.splitting import split_facets
-from fem_eig.formats.worker import Worker, WorkerError
+from fem_eig.formats.worker import MESHING_SECONDS, Worker, WorkerError
+from fem_eig.geometry.box import SIDES
 from fem_eig.geometry.curving import STRAIGHT, Carriers
+from fem_eig.geometry.domain import HasCondition
 from fem_eig.geometry.gmsh_model import Nodes
 from fem_eig.geometry.grid import Grid, build_grid
 from fem_eig.geometry.incidence import entities_of, look_up
 from fem_eig.geometry.meshed import Draft, MeshedDomain
-from fem_eig.runtime.parallel import Array, Comm, collective
+from fem_eig.geometry.periodicity import Periodicity, pair_sides
+from fem_eig.runtime.parallel import Array, Comm, allgather, collective, on_root
 
-CAD_SUFFIXES = (".geo", ".step", ".stp", ".brep", ".brp")
+CAD_SUFFIXES = (".geo", ".step", ".stp", ".brep", ".brp", ".iges", ".igs")
 
-_MESHING_SECONDS = 900.0
 _CELLS_PER_TURN = 12
+"""Around a circle, where the file sets no sizes. Arcs of 30 degrees bend a cell without folding it."""
 _LEAST_SIZE = 1e-3
+"""Relative to the diameter. It bounds the cells that the curvature asks for."""
 _SURVEY_SIZE = 0.25
 """Of the mesh that is made on reading, relative to the diameter."""
 
 
 class CadDomain(MeshedDomain):
-    """The shape in a .geo, STEP or BREP file. Rank 0 keeps it open in a worker."""
+    """The shape in a .geo, STEP, BREP or IGES file. Rank 0 keeps it open in a worker."""
 
-    def __init__(self, comm: Comm, file: Path, size: float | None) -> None:
+    def __init__(self, comm: Comm, file: Path, size: float | None, dim: int | None) -> None:
         self._file = file
+        self._periodicities: list[Periodicity] = []
         with collective(comm):
             if comm.rank == 0:
                 with _refusing():
-                    self._mesher = _Mesher(file, size)
+                    self._mesher = _Mesher(file, size, dim)
                     survey = self._mesher.survey()
         bounds, self.volume, self.has_own_sizes, model = comm.bcast(survey if comm.rank == 0 else None)
         super().__init__(comm, len(bounds), bounds, model.regions, model.boundaries)
@@ -56,7 +60,25 @@ class CadDomain(MeshedDomain):
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
         with naming(self._file):
-            return super().grid(cell_count, misfit)
+            grid = super().grid(cell_count, misfit)
+            for periodicity in self._periodicities:
+                grid = periodicity.snap(grid)
+            return grid
+
+    def make_periodic(self, has_condition: HasCondition) -> Periodicity:
+        grid = self.grid(1, np.inf)
+        own = np.unique(grid.facet_labels[has_condition(grid.facet_labels, "periodic")])
+        labels = np.unique(allgather(self.comm, own)).tolist()
+        with naming(self._file), _refusing():
+            corners = on_root(self.comm, lambda: {label: self._mesher.corners(label) for label in labels})
+            periodicity = Periodicity(
+                pair_sides(grid, corners, self.boundaries) if labels else [], self.bounds
+            )
+            on_root(self.comm, lambda: self._mesher.mesh_alike(periodicity))
+        self._periodicities.append(periodicity)
+        grid = self.grid(1, np.inf)
+        periodicity.require_consistent(grid, has_condition(grid.facet_labels, "dirichlet"))
+        return periodicity
 
 
 @contextmanager
@@ -72,12 +94,12 @@ def _refusing() -> Iterator[None]:
 class _Mesher:
     """One model in gmsh."""
 
-    def __init__(self, file: Path, size: float | None) -> None:
+    def __init__(self, file: Path, size: float | None, dim: int | None) -> None:
         worker = Worker()
         self._gmsh = gmsh = worker.fresh_gmsh()
-        worker.seconds = _MESHING_SECONDS
+        worker.seconds = MESHING_SECONDS
         is_script = file.suffix.lower() == ".geo"
-        self._groups, self._doubts = (load_script if is_script else load_shapes)(gmsh, file)
+        self._groups, self._doubts = load_script(gmsh, file) if is_script else load_shapes(gmsh, file, dim)
         self._tdim = gmsh.model.getDimension()
         if self._tdim < 1:
             raise InputError(
@@ -102,7 +124,8 @@ class _Mesher:
                 # The curvature has no bound at the tip of a cone.
                 least = min(_LEAST_SIZE * self._diameter, size or math.inf)
                 gmsh.option.setNumber("Mesh.MeshSizeMin", least)
-        self._last: tuple[Any, Any] = (None, None)
+        self._request: tuple[float, float] | None = None
+        """The size and the factor of the mesh that gmsh holds."""
 
     def _sets_sizes(self) -> bool:
         mesh = self._gmsh.model.mesh
@@ -112,8 +135,13 @@ class _Mesher:
         )
 
     def survey(self) -> tuple[Array, float, bool, Model]:
-        """The bounds, the relative volume, whether the file sets sizes, and the model without its cells."""
-        model, _ = self._mesh(_SURVEY_SIZE * self._diameter, 1)
+        """Mesh coarsely, to learn the extent and the groups.
+
+        Returns:
+            The bounds (gdim, 2), the volume as in `MeshedDomain`, whether the file sets cell sizes, and the
+            model without its cells.
+        """
+        model, points, blocks = self._mesh(_SURVEY_SIZE * self._diameter, 1)
         grid = build_grid(MPI.COMM_SELF, replace(model.cells, nodes=None))
         corners = grid.corners().reshape(-1, self._tdim)
         bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
@@ -125,13 +153,58 @@ class _Mesher:
             )
             # OpenCASCADE pads its boxes by 1e-7.
             bounds = np.where(np.abs(outer - bounds) > 3e-7, outer, bounds)
+        self._name_sides(model.frame.flatten(points), blocks, bounds)
+        self._model = model = self._mesh(_SURVEY_SIZE * self._diameter, 1)[0]
         volume = grid.volumes.sum() / math.dist(*bounds) ** self._tdim
         doubts = self._doubts + model.doubts + seam_warnings(grid)
         return bounds.T, volume, self._has_sizes, replace(model, cells=None, doubts=doubts)  # type: ignore[arg-type]
 
+    def _name_sides(self, points: Array, blocks: dict[Entity, list[Block]], bounds: Array) -> None:
+        """Name xmin, ... the faces that lie on the bounding box (2, gdim), if the file leaves them free."""
+        faces = {entity: each for entity, each in blocks.items() if entity[0] == self._tdim - 1 and each}
+        taken = {str(key).lower() for entity in faces for key in self._groups.get(entity, ())}
+        for entity, own in faces.items():
+            x = points[np.concatenate([block.nodes.ravel() for block in own])]
+            # CAD files place their faces only to within about 1e-7.
+            on_side = (np.abs(x[:, None] - bounds) < 1e-6 * np.ptp(bounds, axis=0)).all(axis=0).T.ravel()
+            names = {name for name, is_on in zip(SIDES, on_side) if is_on} - taken
+            self._groups[entity] = self._groups.get(entity, frozenset()) | names
+
+    def _faces(self, labels: Iterable[int]) -> list[Entity]:
+        memberships = {self._model.memberships[label] for label in labels}
+        faces = self._gmsh.model.getEntities(self._tdim - 1)
+        return [face for face in faces if self._groups.get(face, frozenset()) in memberships]
+
+    def corners(self, label: int) -> Array:
+        """Return the model's points (point, gdim) on the faces with a label, which no mesh changes."""
+        model = self._gmsh.model
+        points = self._faces([label])
+        if self._tdim > 1:
+            points = model.getBoundary(points, combined=False, oriented=False, recursive=True)
+        if not points:
+            raise WorkerError("a periodic face has no corners")
+        return self._model.frame.flatten(np.array([model.getValue(0, tag, []) for _, tag in points]))
+
+    def mesh_alike(self, periodicity: Periodicity) -> None:
+        """Have gmsh mesh each face of a copy as the translate of the matching face of its original."""
+        model, dim = self._gmsh.model, self._tdim - 1
+        for pair, shift in zip(periodicity.pairs, periodicity.shifts) if dim else []:
+            affine = np.eye(4)
+            affine[:3, 3] = self._model.frame.axes @ shift
+            originals = self._faces(pair.original)
+            boxes = np.array([model.getBoundingBox(*face) for face in originals]) + np.tile(affine[:3, 3], 2)
+            for _, copy in self._faces(pair.copy):
+                _, original = originals[np.abs(boxes - model.getBoundingBox(dim, copy)).sum(axis=1).argmin()]
+                # A script may have tied the two already, in either direction.
+                if len(set(model.mesh.getPeriodic(dim, [copy, original]))) > 1:
+                    model.mesh.setPeriodic(dim, [copy], [original], affine.ravel())
+        self._request = None
+
     def draft(self, size: float, shrink: float) -> Draft:
-        model, blocks = self._mesh(size, shrink)
-        cells, carriers = replace(model.cells, nodes=None), self._carriers_of(model.cells.vertices, blocks)
+        """As `MeshedDomain.draft`, for a size in the file's units."""
+        model, points, blocks = self._mesh(size, shrink)
+        cells = replace(model.cells, nodes=None)
+        carriers = self._carriers_of(cells.vertices, points, blocks)
         if all((on == STRAIGHT).all() for on in carriers.values()):
             return Draft(model.cells)
         opencascade = set(self._gmsh.model.occ.getEntities())
@@ -150,33 +223,36 @@ class _Mesher:
 
         return Draft(cells, carriers, project)
 
-    def _mesh(self, size: float, shrink: float) -> tuple[Model, dict[Entity, list[Block]]]:
+    def _mesh(self, size: float, shrink: float) -> tuple[Model, Array, dict[Entity, list[Block]]]:
         gmsh = self._gmsh
         request = (
             self._largest if self._has_sizes and self._size is None else min(size, self._largest),
             shrink,
         )
-        if request != self._last[0]:
+        if request != self._request:
+            self._request = None
             gmsh.option.setNumber("Mesh.MeshSizeMax", request[0])
             gmsh.option.setNumber("Mesh.MeshSizeFactor", self._factor * shrink)
             if self._remeshable:
                 gmsh.model.mesh.clear(self._remeshable)
                 gmsh.model.mesh.generate(self._tdim)
-            nodes = Nodes(gmsh)
-            blocks = entity_blocks(gmsh, nodes, lambda entity: self._groups.get(entity, frozenset()))
-            if empty := [tag for (dim, tag), each in blocks.items() if dim == self._tdim and not each]:
-                raise WorkerError(f"no cells in {numbered(self._tdim, empty)}")
-            contents = Contents(nodes.points, [block for each in blocks.values() for block in each])
-            self._last = request, (assemble(MPI.COMM_SELF, contents), blocks)
-        return self._last[1]
+            self._request = request
+        nodes = Nodes(gmsh)
+        blocks = entity_blocks(gmsh, nodes, lambda entity: self._groups.get(entity, frozenset()))
+        if empty := [tag for (dim, tag), each in blocks.items() if dim == self._tdim and not each]:
+            raise WorkerError(f"no cells in {numbered(self._tdim, empty)}")
+        contents = Contents(nodes.points, [block for each in blocks.values() for block in each])
+        return assemble(MPI.COMM_SELF, contents), nodes.points, blocks
 
-    def _carriers_of(self, vertices: Array, blocks: dict[Entity, list[Block]]) -> Carriers:
+    def _carriers_of(self, vertices: Array, points: Array, blocks: dict[Entity, list[Block]]) -> Carriers:
+        """Find the curved entity, as a place in `_carriers`, that each edge and face of the cells lies on."""
         carriers = {}
         for dim in range(1, self._tdim):
             keys, values = [np.zeros((0, dim + 1), int)], [np.zeros(0, int)]
             for number, entity in enumerate(self._carriers):
                 for block in blocks[entity] if entity[0] >= dim else []:
-                    keys.append(entities_of(split_facets(block), dim).reshape(-1, dim + 1))
+                    facets = split_facets(block, points[block.nodes])
+                    keys.append(entities_of(facets, dim).reshape(-1, dim + 1))
                     values.append(np.full(len(keys[-1]), number if entity in self._curved else STRAIGHT))
             carriers[dim] = look_up(
                 entities_of(vertices, dim), np.concatenate(keys), np.concatenate(values), STRAIGHT

@@ -1,9 +1,12 @@
-"""Loading .geo, STEP and BREP files into gmsh."""
+"""Loading .geo, STEP, BREP and IGES files into gmsh."""
 
+import math
 import os
 import re
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fem_eig.errors import InputError
 from fem_eig.formats.contents import Membership, damaged
@@ -23,6 +26,15 @@ _UNITS = {
     ".MICRO.": "UM",
     "INCH": "INCH",
     "FOOT": "FT",
+}
+# The same for the units flag of IGES.
+_IGES_UNITS = {1: "INCH", 2: "MM", 4: "FT", 5: "MI", 6: "M", 7: "KM", 8: "MIL", 9: "UM", 10: "CM", 11: "UIN"}
+
+# By the first letter of the suffix: gmsh's name for the format, ours, and how a whole file begins and ends.
+_FORMS = {
+    "s": ("step", "a STEP file", rb"ISO-10303-21", rb"END-ISO-10303-21"),
+    "b": ("brep", "a BREP file", rb"(?s).{0,200}CASCADE Topology", rb"\n\s*[-+ie]1 \d+\s*(0\s*)?\Z"),
+    "i": ("iges", "an IGES file", rb".{72}S", rb"(?m)^S.{71}T"),
 }
 
 
@@ -58,17 +70,26 @@ def load_script(gmsh: Any, file: Path) -> Loaded:
     }, doubts
 
 
-def load_shapes(gmsh: Any, file: Path) -> Loaded:
-    """Import a STEP or BREP file, and join the parts that touch. Entities go by their numbers."""
-    data, doubts = cleaned(file.read_bytes()).lstrip(), []
-    is_step = file.suffix.lower() in (".step", ".stp")
-    form, kind = ("step", "a STEP file") if is_step else ("brep", "a BREP file")
-    if not (data.startswith(b"ISO-10303-21") if is_step else b"CASCADE Topology" in data[:200]):
+def load_shapes(gmsh: Any, file: Path, dim: int | None) -> Loaded:
+    """Import a STEP, BREP or IGES file, and join the parts that touch. Entities go by their numbers.
+
+    Loose faces that close up are the solid inside them if `dim` is 3; in IGES, which stores most solids so,
+    unless it is 2.
+    """
+    form, kind, beginning, end = _FORMS[file.suffix[1].lower()]
+    data, doubts = cleaned(file.read_bytes()), []
+    data = data.lstrip(b"\n" if form == "iges" else None)
+    if not re.match(beginning, data):
         raise damaged(kind, "its header is missing")
-    if not re.search(rb"END-ISO-10303-21" if is_step else rb"\n\s*[-+ie]1 \d+\s*(0\s*)?\Z", data[-1000:]):
+    if not re.search(end, data[-1000:]):
         raise damaged(kind, "its end is missing")
-    if is_step:
-        doubts = _keep_unit(gmsh, data.decode(errors="replace"))
+    if form != "brep":
+        unit = (_step_unit if form == "step" else _iges_unit)(data.decode(errors="replace"))
+        # OpenCASCADE would convert to millimetres.
+        gmsh.option.setString("Geometry.OCCTargetUnit", unit or "MM")
+        doubts = (
+            [] if unit else ["Its unit of length is mixed or unusual, so coordinates are in millimetres."]
+        )
     with scratch_copy(data, f".{form}") as copy:
         try:
             # Unlike gmsh.open, this never falls back on running the file as a script.
@@ -76,6 +97,8 @@ def load_shapes(gmsh: Any, file: Path) -> Loaded:
             gmsh.model.occ.synchronize()
         except WorkerError as error:
             raise damaged(kind, str(error).replace(str(copy), "it")) from None
+    if gmsh.model.getDimension() == 2 and (dim == 3 or (form == "iges" and dim is None)):
+        _sew(gmsh)
     bodies = gmsh.model.getEntities(gmsh.model.getDimension())
     keys = [{body[1], _label(gmsh, body) or body[1]} for body in bodies]
     pieces = [[body] for body in bodies]
@@ -94,13 +117,27 @@ def load_shapes(gmsh: Any, file: Path) -> Loaded:
     return {side: frozenset({side[1], _label(gmsh, side) or side[1]}) for side in sides} | groups, doubts
 
 
+def _sew(gmsh: Any) -> None:
+    """Join the faces along their edges, and if none is left open, make them the boundary of a solid."""
+    occ, repairs = gmsh.model.occ, {"fixDegenerated": False, "fixSmallEdges": False, "fixSmallFaces": False}
+    # Exporters round each face's edges separately, to seven digits or more.
+    tolerance = 1e-6 * math.dist(*np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)))
+    occ.healShapes(tolerance=tolerance, sewFaces=True, makeSolids=False, **repairs)
+    occ.synchronize()
+    rim = gmsh.model.getBoundary(gmsh.model.getEntities(2), combined=True, oriented=False)
+    # The pole of a sphere is an edge of no length.
+    if all(occ.getMass(*edge) < tolerance for edge in rim):
+        occ.healShapes(tolerance=tolerance, sewFaces=True, makeSolids=True, **repairs)
+        occ.synchronize()
+
+
 def _label(gmsh: Any, entity: Entity) -> str:
     label = gmsh.model.getEntityName(*entity).rpartition("/")[2].strip()
     return "" if label.startswith("Open CASCADE") else label
 
 
-def _keep_unit(gmsh: Any, text: str) -> list[str]:
-    """Stop OpenCASCADE from converting to millimetres."""
+def _step_unit(text: str) -> str | None:
+    """Return the one unit of length that the file's shapes use, if there is one and it is known."""
     statements = re.sub(r"\s", "", text).upper().split(";")
     in_use = set(
         re.findall(
@@ -113,7 +150,15 @@ def _keep_unit(gmsh: Any, text: str) -> list[str]:
         if "LENGTH_UNIT()" in statement and statement.partition("=")[0] in in_use
         if (match := re.search(r"(?:CONVERSION_BASED_UNIT|SI_UNIT)\('?([^,']*)", statement))
     }
-    if len(units) != 1 or None in units:
-        return ["Its unit of length is mixed or unusual, so coordinates are in millimetres."]
-    gmsh.option.setString("Geometry.OCCTargetUnit", units.pop())
-    return []
+    return units.pop() if len(units) == 1 else None
+
+
+def _iges_unit(text: str) -> str | None:
+    """Return the unit in parameter 14 of the global section, in which nHtext is a string of n letters."""
+    rest = "".join(line[:72] for line in text.split("\n") if line[72:73] == "G").lstrip()
+    delimiter = rest[2:3] if rest.startswith("1H") else ","
+    for _ in range(13):
+        string = re.match(r"\s*(\d+)H", rest)
+        rest = rest[string.end() + int(string[1]) if string else 0 :].partition(delimiter)[2]
+    flag = rest.partition(delimiter)[0].strip() or "1"
+    return _IGES_UNITS.get(int(flag)) if flag.isdigit() else None

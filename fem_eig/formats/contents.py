@@ -1,5 +1,6 @@
 """What every reader returns, and the refusals that they share."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -31,26 +32,29 @@ class Contents:
 
     points: Array = field(default_factory=lambda: np.zeros((0, 3)))
     blocks: list[Block] = field(default_factory=list)
-    point_groups: dict[str, Array] = field(default_factory=dict)
-    """Sets of points that stand for the boundary facets between them."""
     doubts: list[str] = field(default_factory=list)
     """The warnings to give."""
+    skipped: Counter[str] = field(default_factory=Counter)
+    """The keywords, cards or sections that were not read, and how often each occurs."""
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of this rank's cells."""
+        return max((block.element.dim for block in self.blocks if len(block.nodes)), default=0)
 
     def add_tagged(self, element: Element, nodes: Array, tags: Array) -> None:
-        """Add cells that each have one group number."""
+        """Add cells (cell, node) that each have one group number. A fractional one counts as a name."""
         order = np.argsort(tags, kind="stable")
         values, starts = np.unique(tags[order], return_index=True)
         for tag, rows in zip(values, np.split(order, starts[1:])):
-            self.blocks.append(Block(element, nodes[rows], frozenset({int(tag)})))
+            key = int(tag) if float(tag).is_integer() else str(tag)
+            self.blocks.append(Block(element, nodes[rows], frozenset({key})))
 
-    def doubt_unused_points(self) -> None:
-        """For formats with neither counts nor an end mark, where nothing else shows a file cut short."""
-        used = len(np.unique(np.concatenate([[], *(block.nodes.ravel() for block in self.blocks)])))
-        if used < len(self.points):
-            self.doubts.append(
-                f"{len(self.points) - used} of its {len(self.points)} nodes belong to no cell, and are "
-                "ignored. If that is unexpected, the file may be truncated."
-            )
+
+def spare_node_doubts(count: int) -> list[str]:
+    """Warn of nodes in no cell, for formats in which nothing else shows that a file was cut short."""
+    doubt = f"{count} of its nodes belong to no cell. If that is unexpected, the file may be truncated."
+    return [doubt] if count else []
 
 
 @contextmanager
@@ -63,16 +67,16 @@ def naming(file: Path) -> Iterator[None]:
 
 
 def damaged(kind: str, cause: object) -> InputError:
-    """The error for a file that its reader cannot follow."""
+    """Return the error for a file that the reader of a `kind`, such as "a PLY file", cannot follow."""
     detail = "".join(c if c.isprintable() else " " for c in str(cause)[:200]).strip(" .")
     return InputError(f"It is truncated, damaged or not {kind} ({detail}). Export it again.")
 
 
 def listed(keys: Collection[str | int]) -> str:
-    """Names or numbers as messages show them."""
+    """Format up to ten names or numbers for a message."""
     return ", ".join(map(str, list(keys)[:10])) + ", ..." * (len(keys) > 10)
 
 
 def place(point: Array) -> str:
-    """A point as messages show it."""
+    """Format a point for a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"

@@ -39,6 +39,23 @@ _VTK_CENTRES = {
     "pyramid": "01 12 23 30 04 14 24 34 0123",
 }
 
+EDGES_BY_LAYER = {
+    "wedge": "01 12 20 03 14 25 34 45 53 0143 1254 2035",
+    "hex": "01 12 23 30 04 15 26 37 45 56 67 74 01234567 0123 4567 0374 1265 0154 3267",
+}
+"""Where Nastran and Exodus differ from VTK: they take the base's edges, the upright ones, then the top's."""
+
+# The corners of each side, anticlockwise from outside.
+_SIDES = {
+    "interval": "0 1",
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30",
+    "tetrahedron": "021 013 123 032",
+    "hexahedron": "0321 4567 0154 1265 2376 3047",
+    "prism": "021 345 0143 1254 2035",
+    "pyramid": "0321 014 124 234 304",
+}
+
 _SPELLINGS = {
     "point": ("point", "vertex", "polyvertex"),
     "interval": ("interval", "line", "polyline", "edge", "curve"),
@@ -76,8 +93,17 @@ class Element:
     def first_order(self) -> "Element":
         return vtk_element(self.shape, self.num_corners)
 
+    @property
+    def sides(self) -> list[list[int]]:
+        """The corners of each side, anticlockwise from outside."""
+        return [list(map(int, side)) for side in _SIDES[self.shape].split()]
+
+    def nodes_on(self, corners: list[int]) -> Array:
+        """Flag the nodes that lie on the side with these corners."""
+        return self.first_order.basis(self.layout)[:, corners].sum(axis=1) > 1 - 1e-9
+
     def basis(self, X: Array) -> Array:
-        """(point, node): the weights of the nodes at reference points."""
+        """Evaluate the shape functions at reference points (point, dim), as (point, node)."""
         return reference.basis(_lagrange(self.shape, self.order), X) @ self._coefficients
 
     @functools.cached_property
@@ -120,7 +146,7 @@ def _shape(name: str, count: int) -> str:
 
 @functools.cache
 def vtk_element(name: str, count: int) -> Element:
-    """From a type's name in meshio or XDMF, with nodes in VTK's order."""
+    """Return the element of so many nodes in VTK's order, for a name as in meshio or XDMF, or its start."""
     shape = _shape(name, count)
     corners = np.array(_CORNERS[shape], float)
     if count == len(corners):
@@ -139,8 +165,26 @@ def vtk_element(name: str, count: int) -> Element:
     raise _unsupported(name, count)
 
 
+def vtk_order(element: Element, listing: str) -> list[int]:
+    """Return the permutation that takes a format's nodes to VTK's order.
+
+    Args:
+        element: From `vtk_element`.
+        listing: The format's nodes in order, each as the corners that it is the centre of. The corners may be
+            left out if they come first. "" stands for VTK's own order.
+    """
+    count, corners = len(element.layout), list(map(str, range(element.num_corners)))
+    if not listing or element.order == 1:
+        return list(range(count))
+    given = [set(node) for node in (corners if "0" not in listing.split() else []) + listing.split()][:count]
+    wanted = [set(node) for node in corners + _VTK_CENTRES[element.shape].split()][:count]
+    if element.order > 2 or any(node not in given for node in wanted):
+        raise _unsupported(element.shape, count)
+    return [given.index(node) for node in wanted]
+
+
 def gmsh_element(properties: tuple[Any, ...]) -> Element:
-    """From what gmsh's `getElementProperties` returns."""
+    """Return the element that gmsh's `getElementProperties` describes."""
     name, dim, order, count, local, _ = properties
     shape = _shape(name, count)
     corners = np.array(_CORNERS[shape], float)

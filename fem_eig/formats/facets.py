@@ -3,9 +3,8 @@
 import numpy as np
 
 from fem_eig.errors import InputError
-from fem_eig.formats import splitting
-from fem_eig.formats.contents import Block, listed, place
-from fem_eig.formats.meeting import Meeting, groups_of, number_memberships
+from fem_eig.formats.contents import Membership, listed, place
+from fem_eig.formats.rendezvous import Rendezvous, groups_of, number_memberships
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Cells
 from fem_eig.geometry.incidence import entities_of
@@ -14,30 +13,37 @@ from fem_eig.runtime.parallel import Array, Comm, allgather, collective
 
 
 class Facets:
-    """Finds the boundary and its groups, and refuses cells that do not fit together."""
+    """Finds the boundary and the groups of facets, and refuses cells that do not fit together. Collective.
 
-    def __init__(self, comm: Comm, cells: Cells, sides: list[Block], point_groups: dict[str, Array]) -> None:
+    Args:
+        comm: The ranks.
+        cells: This rank's simplices, none of which is listed twice.
+        sides: Facets (facet, tdim) as global vertex numbers, with the groups that they are in.
+
+    Attributes:
+        labels: (cell, local facet), as in `Grid.facet_labels`.
+        memberships: The groups of each label of a boundary facet.
+        outline: Flags the (cell, local facet) that bound the domain or a region.
+        boundaries: The groups on the boundary.
+        interior: The groups inside the domain.
+        doubts: The warnings to give.
+    """
+
+    def __init__(self, comm: Comm, cells: Cells, sides: list[tuple[Array, Membership]]) -> None:
         tdim, shape = cells.points.shape[1], cells.vertices.shape
         own = entities_of(cells.vertices, tdim - 1).reshape(-1, tdim)
-        first = Meeting(comm, own)
-        outer = first.reply(first.sum(np.ones(len(own)))) == 1
-        explicit = [(splitting.split_facets(block), block.groups) for block in sides]
-        implied = [
-            (own[np.isin(own, points).all(axis=1) & outer], frozenset[str | int]({name}))
-            for name, points in point_groups.items()
-        ]
-        numbers = number_memberships(comm, {groups for _, groups in explicit + implied})
-        parts = [(own, frozenset[str | int]()), *explicit, *implied]
-        meeting = Meeting(comm, np.concatenate([rows for rows, _ in parts]))
+        numbers = number_memberships(comm, {groups for _, groups in sides})
+        parts = [(own, frozenset[str | int]()), *sides]
+        rendezvous = Rendezvous(comm, np.concatenate([rows for rows, _ in parts]))
         tags = np.concatenate([np.full(len(rows), numbers[groups]) for rows, groups in parts])
 
         def over_cells(values: Array) -> Array:
             padded = np.zeros(len(tags))
             padded[: len(own)] = np.broadcast_to(values, shape).ravel()
-            return meeting.sum(padded)
+            return rendezvous.sum(padded)
 
         def by_cell(values: Array) -> Array:
-            return meeting.reply(values)[: len(own)].reshape(shape)
+            return rendezvous.reply(values)[: len(own)].reshape(shape)
 
         counts = over_cells(np.ones(1))
         corners = fetch(comm, cells.vertices.ravel(), cells.points)[0].reshape(*shape, tdim)
@@ -47,10 +53,10 @@ class Facets:
         for point in allgather(comm, corners[clashes][:1].mean(axis=1))[:1]:
             raise InputError(f"Its cells overlap, or are turned inside out, near {place(point)}. Remesh it.")
 
-        labels, unions = meeting.unite(tags, list(numbers))
+        labels, unions = rendezvous.unite(tags, list(numbers))
         self.labels = by_cell(np.where(counts == 1, labels, INTERIOR - labels))
         self.outline = by_cell(over_cells(facing * (cells.cell_labels[:, None] + 1)) != 0)
-        """(cell, local facet): whether it bounds the domain or a region."""
+        self.memberships = unions
         self.boundaries, inside, astray = (groups_of(comm, labels[counts == n], unions) for n in (1, 2, 0))
         self.interior = {key: frozenset(INTERIOR - label for label in each) for key, each in inside.items()}
         self.doubts = []
@@ -67,7 +73,10 @@ class Facets:
 
 
 def _facing(vertices: Array, corners: Array) -> Array:
-    """(cell, local facet): 1 or -1, for the side of the facet that the cell is on."""
+    """Return by (cell, local facet) 1 or -1, for the side of the facet that the cell is on.
+
+    The facet is oriented by its vertex numbers, so the signs of two cells that do not overlap cancel.
+    """
     tdim = corners.shape[2]
     edges = corners[:, 1:] - corners[:, :1]
     volumes = reference.determinant(edges)

@@ -14,8 +14,9 @@ _FLATNESS = 1e-5
 _NOT_FLAT = {
     1: "It has only line cells, and they are not on one straight line. If it should have surfaces: gmsh "
     "saves only the physical groups once there are any, so add a Physical Surface or set Mesh.SaveAll = 1.",
-    2: "It has only surface cells, and they are not flat: shells are not supported. If it is a solid, "
-    "mesh it in 3-D; gmsh saves only the physical groups once there are any, so add a Physical Volume.",
+    2: "It has only surface cells, and they are not flat: the surface itself (dim = 2) is not "
+    "supported. If it is closed, give dim = 3 (--dim 3) for the solid inside. If it should have solid cells: "
+    "gmsh saves only the physical groups once there are any, so add a Physical Volume.",
 }
 
 
@@ -28,9 +29,11 @@ class Frame:
     origin: Array
 
     def flatten(self, points: Array) -> Array:
+        """Convert points (..., 3) to the frame's coordinates (..., dim)."""
         return points @ self.axes
 
     def lift(self, points: Array) -> Array:
+        """Convert points (..., dim) back to space."""
         return self.origin + points @ self.axes.T
 
     @property
@@ -45,7 +48,10 @@ class Frame:
 
 
 def find_frame(comm: Comm, points: Array, dim: int) -> Frame:
-    """The frame of cells of a dimension with these nodes, (node, 3). It keeps the file's axes if it can."""
+    """Find the frame of cells of a dimension from their nodes (node, 3). Collective.
+
+    It keeps the file's axes if it can. Otherwise it projects them onto the plane or line of least squares.
+    """
     low = np.array([global_min(comm, x) for x in points.T])
     extents = np.array([global_max(comm, x) for x in points.T]) - low
     scale = extents.max()

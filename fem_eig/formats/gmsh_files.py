@@ -1,4 +1,4 @@
-"""Meshes that gmsh reads: .msh and I-deas .unv."""
+"""gmsh's .msh, which gmsh itself reads in a worker; and taking cells and groups out of a gmsh model."""
 
 import codecs
 import re
@@ -62,17 +62,35 @@ def numbered(dim: int, tags: list[int]) -> str:
 
 
 @contextmanager
-def _opened(data: bytes, suffix: str, kind: str, switch_tags: bool = False) -> Iterator[Any]:
-    with scratch_copy(data, suffix) as copy, parser() as worker:
+def _opened(data: bytes, switch_tags: bool) -> Iterator[Any]:
+    with scratch_copy(data, ".msh") as copy, parser() as worker:
         gmsh = worker.fresh_gmsh()
         worker.allow_for(data)
         try:
             gmsh.option.setNumber("Mesh.SwitchElementTags", int(switch_tags))
+            gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
             gmsh.open(str(copy))
+            if not switch_tags:
+                _unpartition(gmsh)
             yield gmsh
             gmsh.clear()
         except WorkerError as error:
-            raise damaged(kind, str(error).replace(str(copy), "it")) from None
+            raise damaged("a gmsh mesh", str(error).replace(str(copy), "it")) from None
+
+
+def _unpartition(gmsh: Any) -> None:
+    """Join the partitions of a mesh of version 4, and refuse a file that has only some of them."""
+    if count := gmsh.model.getNumberOfPartitions():
+        tdim = gmsh.model.getDimension()
+        meshed = [
+            each for each in gmsh.model.getEntities(tdim) if len(gmsh.model.mesh.getElementTypes(*each))
+        ]
+        present = {int(number) for each in meshed for number in gmsh.model.getPartitions(*each)}
+        if len(present) == 1 < count:
+            raise InputError(
+                f"It holds one of {count} partitions. Save them all, with Mesh.PartitionSplitMeshFiles = 0."
+            )
+        gmsh.model.mesh.unpartition()
 
 
 def _contents(gmsh: Any, groups: Callable[[Entity], Membership]) -> Contents:
@@ -94,8 +112,8 @@ def _contents(gmsh: Any, groups: Callable[[Entity], Membership]) -> Contents:
     return contents
 
 
-def read_msh(file: Path) -> Contents:
-    """A gmsh mesh of version 2 or 4, text or binary."""
+def read_gmsh(file: Path) -> Contents:
+    """Read a mesh of version 2 or 4, text or binary, whole or in partitions."""
     data = file.read_bytes().removeprefix(codecs.BOM_UTF8)
     if not re.match(rb"\$MeshFormat\s+\S+ 1 ", data):
         data = b"\n".join(filter(None, map(bytes.strip, cleaned(data).split(b"\n")))) + b"\n"
@@ -113,18 +131,8 @@ def read_msh(file: Path) -> Contents:
     data = names.sub(lambda section: decoded(section[0]).encode(), data, count=1)
     # Version 2 has a group for each element, which gmsh would spread over the element's whole entity.
     by_element = header[1] == b"2"
-    with _opened(data, ".msh", "a gmsh mesh", switch_tags=by_element) as gmsh:
+    with _opened(data, switch_tags=by_element) as gmsh:
         if by_element:
             return _contents(gmsh, lambda entity: _keys(gmsh, *entity) if entity[1] else frozenset())
-        groups = physical_groups(gmsh)
-        return _contents(gmsh, lambda entity: groups.get(entity, frozenset()))
-
-
-def read_unv(file: Path) -> Contents:
-    """A universal file, as Salome and I-deas write them."""
-    data = cleaned(file.read_bytes())
-    if data.split(maxsplit=1)[:1] != [b"-1"] or len(re.findall(rb"(?m)^ *-1 *$", data)) % 2:
-        raise damaged("a universal file", "its data sets do not begin and end with -1")
-    with _opened(data, ".unv", "a universal file") as gmsh:
         groups = physical_groups(gmsh)
         return _contents(gmsh, lambda entity: groups.get(entity, frozenset()))

@@ -1,4 +1,4 @@
-"""Meshes that meshio reads."""
+"""The formats that meshio reads, in a worker. What it returns is checked against the file's own counts."""
 
 import re
 from dataclasses import replace
@@ -16,38 +16,27 @@ from fem_eig.formats.worker import WorkerError, parser
 
 MESHIO_FORMATS = {
     ".avs": "avsucd",
-    ".bdf": "nastran",
     ".med": "med",
-    ".mesh": "medit",
     ".meshb": "medit",
-    ".nas": "nastran",
-    ".obj": "obj",
-    ".off": "off",
-    ".ply": "ply",
-    ".stl": "stl",
     ".su2": "su2",
-    ".vol": "netgen",
     ".vtk": "vtk",
     ".vtu": "vtu",
     ".xml": "dolfin-xml",
 }
 
-# What a whole text file has, where meshio would read part of one without complaint, or never stop.
-_END_MARKS = {
-    ".stl": rb"endsolid",
-    ".mesh": rb"End\b",
-    ".bdf": rb"ENDDATA",
-    ".nas": rb"ENDDATA",
-    ".vol": rb"endmesh",
+# meshio drops cells of types that it does not know, and all pieces of a .vtu but the last, without an error.
+_CELL_COUNTS = {
+    ".su2": rb"NELEM=\s*(\d+)",
+    ".vtk": rb"(?i)\nCELL_TYPES\s+(\d+)",
+    ".vtu": rb"""<Piece\b[^>]*NumberOfCells\s*=\s*["']\s*(\d+)""",
 }
-_CELL_COUNTS = {".su2": rb"NELEM=\s*(\d+)", ".ply": rb"element face (\d+)"}
 
 
 def read_with_meshio(file: Path) -> Contents:
     """The cells, with groups from the file's integer cell data."""
     suffix = file.suffix.lower()
     kind = f"a {suffix} mesh"
-    data = _prepared(file.read_bytes(), suffix, kind)
+    data = _prepared(file.read_bytes(), suffix)
     with scratch_copy(data, suffix) as copy, parser() as worker:
         worker.call("meshio.__version__.strip")
         worker.allow_for(data)
@@ -61,32 +50,25 @@ def read_with_meshio(file: Path) -> Contents:
         raise
     except (ValueError, IndexError, TypeError) as error:
         raise damaged(kind, error) from None
-    declared = re.search(_CELL_COUNTS[suffix], data) if suffix in _CELL_COUNTS else None
-    if declared and sum(len(block.nodes) for block in contents.blocks) < int(declared[1]):
-        raise damaged(kind, "it has fewer cells than its header says")
-    if suffix == ".obj":
-        contents.doubt_unused_points()
+    declared = sum(map(int, re.findall(_CELL_COUNTS[suffix], data))) if suffix in _CELL_COUNTS else 0
+    if sum(map(len, mesh.cells)) < declared:
+        raise damaged(
+            kind, f"of its {declared} cells some are missing, of unknown types or in further pieces"
+        )
     return contents
 
 
-def _prepared(data: bytes, suffix: str, kind: str) -> bytes:
-    head = data[:500].lower()
-    if suffix in (".med", ".meshb") or (suffix in (".vtk", ".vtu", ".ply") and b"binary" in head):
-        return data
-    if suffix not in (".vtu", ".xml"):
-        data = cleaned(data)
-    if suffix in _END_MARKS and b"\0" not in data and not re.search(rb"(?i)\s" + _END_MARKS[suffix], data):
-        raise damaged(kind, "its end mark is missing")
-    if MESHIO_FORMATS[suffix] == "nastran" and b"BEGIN BULK" not in data:
-        return b"BEGIN BULK\n" + data
-    return data
+def _prepared(data: bytes, suffix: str) -> bytes:
+    if suffix == ".vtu":
+        # meshio refuses versions 2.x, which differ only in polyhedra and in hexahedra above second order.
+        return re.sub(rb"""(<VTKFile\b[^>]*\sversion\s*=\s*["'])2\.\d+""", rb"\g<1>1.0", data, count=1)
+    is_binary = suffix in (".med", ".meshb") or (suffix == ".vtk" and b"binary" in data[:500].lower())
+    return data if is_binary or suffix == ".xml" else cleaned(data)
 
 
 def _contents(mesh: Any) -> Contents:
     if not mesh.cells:
         return Contents()
-    if np.any(mesh.point_data.get("nastran:ref", 0)):
-        raise InputError("Its nodes are in local coordinate systems. Export them in the basic system.")
     points = np.asarray(mesh.points, float)[:, :3]
     contents = Contents(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
     integers = [name for name, arrays in mesh.cell_data.items() if all(map(are_tags, arrays))]
@@ -105,7 +87,7 @@ def _contents(mesh: Any) -> Contents:
 
 
 def _names(mesh: Any, block: Block) -> Membership:
-    """Netgen, and files converted from gmsh's, name a (number, dimension); MED names its families."""
+    """Return a block's names. Files made from gmsh's name a (number, dimension), and MED its families."""
     names = [
         name
         for name, value in mesh.field_data.items()

@@ -9,22 +9,11 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.curving import MAX_GEOMETRY_DEGREE
 from fem_eig.runtime.parallel import Array
 
-# The corners of each side, anticlockwise from outside.
-_SIDES = {
-    "quadrilateral": "01 12 23 30",
-    "hexahedron": "0321 4567 0154 1265 2376 3047",
-    "prism": "021 345 0143 1254 2035",
-    "pyramid": "0321 014 124 234 304",
-}
-
 STRAIGHTNESS = 1e-10
 """The deviation from straight or flat, relative to a cell, that is put down to rounding."""
 
 _FAIR_SHARE = 0.04
-
-
-def _sides(element: Element) -> list[Array]:
-    return [np.array(list(map(int, side))) for side in _SIDES.get(element.shape, "").split()]
+"""A piece with less of its cell's volume is a sliver: a quarter of the share that each has of a cube."""
 
 
 def has_repeats(vertices: Array) -> Array:
@@ -32,34 +21,43 @@ def has_repeats(vertices: Array) -> Array:
     return (np.diff(np.sort(vertices, axis=-1), axis=-1) == 0).any(axis=-1)
 
 
-def _pieces(nodes: Array, side: Array) -> Array:
-    """(cell, piece, corner): a side as simplices. A quadrilateral is cut at its lowest vertex number."""
+def _elevations(x: Array) -> Array:
+    """Order points (..., dim) alike in every cell, whatever their numbers, and alike on periodic sides."""
+    return sum(x[..., i] * reference.GENERIC_DIRECTION[i] for i in range(x.shape[-1]))  # type: ignore[return-value]
+
+
+def _pieces(elevations: Array, side: list[int]) -> Array:
+    """Cut a side into simplices, as (cell, piece, corner). A quadrilateral is cut at its lowest corner."""
     if len(side) < 4:
-        return np.tile(side, (len(nodes), 1, 1))
-    return side[np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])[nodes[:, side].argmin(axis=1) % 2]]
+        return np.tile(side, (len(elevations), 1, 1))
+    cuts = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
+    return np.take(side, cuts[elevations[:, side].argmin(axis=1) % 2])
 
 
-def split_facets(block: Block) -> Array:
-    """The vertices of the simplices that `split_cells` makes of these sides."""
-    slots = _pieces(block.nodes, np.arange(block.element.num_corners))
+def split_facets(block: Block, x: Array) -> Array:
+    """Return the vertices of the simplices that `split_cells` makes of these sides, with nodes x."""
+    slots = _pieces(_elevations(x), list(range(block.element.num_corners)))
     vertices = np.take_along_axis(block.nodes[:, None], slots, axis=2).reshape(-1, slots.shape[2])
     return vertices[~has_repeats(vertices)]
 
 
 def centre(element: Element) -> Array:
-    """(1, dim): the reference cell's."""
+    """Return the centre of the reference cell, as (1, dim)."""
     return element.first_order.layout.mean(axis=0, keepdims=True)
 
 
 def split_cells(block: Block, x: Array) -> tuple[Array, Array]:
-    """Each simplex's cell, and its vertices as that cell's corners; one past the last is the centre.
+    """Cut cells into simplices.
 
-    A simplex joins one apex to a piece of a side. In 3-D the apex must be the lowest vertex number,
+    A simplex joins one apex to a piece of a side. In 3-D the apex must be the lowest corner,
     which cuts the sides at it as `_pieces` does; the centre serves where that gives slivers.
 
     Args:
         block: The cells. They may be collapsed, by repeating vertices.
         x: (cell, node, dim): their nodes.
+
+    Returns:
+        Each simplex's cell, and its vertices as corners of that cell; one past the last is the centre.
     """
     element, count = block.element, len(block.nodes)
     corners = block.nodes[:, : element.num_corners]
@@ -68,7 +66,8 @@ def split_cells(block: Block, x: Array) -> tuple[Array, Array]:
         return cells, np.tile(np.arange(element.num_corners), (len(cells), 1))
     numbers = np.column_stack([corners, np.full(count, -1)])
     x = np.concatenate([x[:, : element.num_corners], element.basis(centre(element)) @ x], axis=1)
-    bases = np.concatenate([_pieces(corners, side) for side in _sides(element)], axis=1)
+    elevations = _elevations(x[:, :-1])
+    bases = np.concatenate([_pieces(elevations, side) for side in element.sides], axis=1)
     rows = np.arange(count)[:, None, None]
 
     def cones(apex: Array | int) -> tuple[Array, Array, Array]:
@@ -81,7 +80,7 @@ def split_cells(block: Block, x: Array) -> tuple[Array, Array]:
             shares = np.nan_to_num(volumes / volumes.sum(axis=1, keepdims=True))
         return slots, kept, np.where(kept, shares, np.inf).min(axis=1)
 
-    first, second = (0, 1) if element.dim == 2 else (corners.argmin(axis=1), element.num_corners)
+    first, second = (0, 1) if element.dim == 2 else (elevations.argmin(axis=1), element.num_corners)
     slots, kept, share = cones(first)
     other_slots, other_kept, other_share = cones(second)
     switch = (other_share > share + 1e-6) & ((share < _FAIR_SHARE) | (element.dim == 2))
@@ -110,7 +109,7 @@ def curved_degree(element: Element, x: Array) -> int:
 
 def is_warped(element: Element, x: Array) -> bool:
     """Whether some side has four corners that are not in a plane."""
-    for side in (side for side in _sides(element) if len(side) == 4):
+    for side in (side for side in element.sides if len(side) == 4):
         a, b, c, d = x[:, side].swapaxes(0, 1)
         if deviates(heights((b - a)[:, None], c - a, d - b), x).any():
             return True

@@ -13,7 +13,7 @@ _FACETS = {1: "points", 2: "edges", 3: "faces"}
 
 
 def describe(domain: Domain) -> str:
-    """The dimension, extent and cell count, and the names of the regions and boundaries. Collective."""
+    """Report the dimension, extent, cell count and groups, and what the reader skipped. Collective."""
     grid, tdim = domain.grid(100, 1e-3), domain.tdim
     shape = f" (curved, of degree {grid.geometry_degree})" if grid.geometry_degree > 1 else ""
     corners = grid.corners()
@@ -28,8 +28,12 @@ def describe(domain: Domain) -> str:
             grid.comm, "boundaries", domain.boundaries, grid.facet_labels[cell, local], facets, _FACETS[tdim]
         ),
     ]
-    if interior := domain.interior:
-        lines.append(f"interior groups, which are not boundaries: {', '.join(map(str, interior))}")
+    if domain.interior_groups:
+        title, labels = "groups inside the domain", grid.facet_labels[cell, local]
+        lines += _section(grid.comm, title, domain.interior_groups, labels, facets, _FACETS[tdim], sharing=2)
+    if domain.skipped:
+        entries = (name + f" ({count})" * (count > 1) for name, count in domain.skipped.items())
+        lines.append(f"skipped: {', '.join(entries)}")
     return "\n".join(lines)
 
 
@@ -38,8 +42,10 @@ def _extent(bounds: Array) -> str:
     return " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in shown)
 
 
-def _section(comm: Comm, title: str, groups: Groups, labels: Array, corners: Array, noun: str) -> list[str]:
-    """One line for all the names and numbers that mean the same."""
+def _section(
+    comm: Comm, title: str, groups: Groups, labels: Array, corners: Array, noun: str, sharing: int = 1
+) -> list[str]:
+    """List each group once, with all its names and numbers. `sharing` rows stand for one cell or facet."""
     aliases: dict[frozenset[int], list[str]] = {}
     for key, covered in groups.items():
         aliases.setdefault(covered, []).append(str(key))
@@ -49,6 +55,6 @@ def _section(comm: Comm, title: str, groups: Groups, labels: Array, corners: Arr
         x = corners[np.isin(labels, list(covered))]
         low = allreduce(comm, x.min(axis=(0, 1), initial=np.inf), MPI.MIN)
         high = allreduce(comm, x.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
-        count, width = comm.allreduce(len(x)), max(map(len, names))
+        count, width = comm.allreduce(len(x)) // sharing, max(map(len, names))
         lines.append(f"  {name:{width}}  {count:6} {noun} in {_extent(np.column_stack([low, high]))}")
     return lines

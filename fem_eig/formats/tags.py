@@ -11,6 +11,8 @@ _KNOWN = (
     "medit:ref",
     "nastran:ref",
     "netgen:index",
+    "attribute",
+    "material",
     "su2:tag",
     "avsucd:material",
 )

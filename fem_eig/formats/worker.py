@@ -14,6 +14,9 @@ from typing import Any
 from fem_eig.geometry.gmsh_model import missing_gmsh
 
 _START_SECONDS = 120.0
+"""For loading gmsh or meshio, which is slow from a cluster's shared disk."""
+MESHING_SECONDS = 900.0
+"""For one call of gmsh's mesher, which can loop for ever on a faulty shape."""
 
 
 class WorkerError(Exception):

@@ -121,7 +121,7 @@ class _Reader:
         text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
         if form == "HDF":
             name, _, dataset = text.rpartition(":")
-            return self._files.enter_context(_hdf5(self._file.parent / name))[dataset]
+            return self._files.enter_context(open_hdf5(self._file.parent / name))[dataset]
         if form != "XML" or item.get("Reference") or len(item):
             raise InputError("Its data are raw binary or references. Write it with plain HDF5 or XML data.")
         words, declared = text.split(), item.get("NumberType") or item.get("DataType")
@@ -130,7 +130,8 @@ class _Reader:
         return np.array(words, np.int64 if is_integer else float).reshape(shape)
 
 
-def _hdf5(file: Path) -> Any:
+def open_hdf5(file: Path) -> Any:
+    """Open an HDF5 file for reading."""
     try:
         import h5py
     except ImportError:

@@ -11,7 +11,8 @@ import numpy as np
 
 from fem_eig.runtime.parallel import Array
 
-_SIMPLEX_TYPES = {0: 15, 1: 1, 2: 2, 3: 4}
+SIMPLEX_TYPES = {0: 15, 1: 1, 2: 2, 3: 4}
+"""gmsh's element type for the first-order simplex of each dimension."""
 
 # What a caller's session may have changed and our meshes depend on. Terminal first: it silences the rest.
 _OPTIONS = {
@@ -104,5 +105,5 @@ class Nodes:
 
     def simplices(self, dim: int, entity: int = -1) -> Array:
         """(simplex, dim + 1): the first-order simplices of one entity, or of all, as rows of `points`."""
-        tags = self._gmsh.model.mesh.getElementsByType(_SIMPLEX_TYPES[dim], entity)[1]
+        tags = self._gmsh.model.mesh.getElementsByType(SIMPLEX_TYPES[dim], entity)[1]
         return self.rows(tags).reshape(-1, dim + 1)

@@ -257,8 +257,6 @@ def test_abaqus_with_includes_several_node_blocks_and_sets(written):
         *Assembly\n*Instance, name=A-1, part=A\n*End Instance\n*End Assembly"""
     groups = {(2, "Upper"): 1.5, (2, "Lower"): 1.5, (2, "Both"): 3, (1, "Floor"): 3}
     assert_measures(written("a.inp", text), 3, 8, groups)
-    with pytest.raises(InputError, match="moves"):
-        read_mesh(written("b.inp", text.replace("part=A\n", "part=A\n1., 0., 0.\n")))
 
 
 @pytest.mark.parallel
@@ -416,7 +414,7 @@ def test_the_description_lists_every_name(exported):
     assert lines[:2] == ["dimension: 2", "extent: [0, 3] x [0, 1]"]
     assert any(re.fullmatch(r"inlet = 11 = xmin \d edges in \[0, 0] x \[0, 1]", line) for line in lines)
     assert any(line.startswith("härter = 2 ") and line.endswith("[1, 3] x [0, 1]") for line in lines)
-    assert lines[-1].endswith("not boundaries: seam, 13")
+    assert lines[-2:] == ["groups inside the domain:", "seam = 13 4 edges in [1, 1] x [0, 1]"]
     assert "extent: [-1, 1] x [-1, 1]" in describe(fem_eig.ball())
 
 

@@ -11,7 +11,9 @@ from fem_eig.geometry import reference
 from fem_eig.runtime.parallel import Array
 
 _STEPS = 12
+"""Of Gauss-Newton, which for a point near the surface gains several digits in each."""
 _CURVE_SAMPLES = 2000
+"""The starting points along a curve: enough that the nearest lies in the right bend of a long spline."""
 
 
 class Projector:

@@ -1,0 +1,128 @@
+"""Meshing the solid inside a closed surface of flat facets. The solid is exactly that polyhedron."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from fem_eig.errors import InputError
+from fem_eig.formats.contents import Block, Contents, place
+from fem_eig.formats.elements import vtk_element
+from fem_eig.formats.polygons import polygon_blocks
+from fem_eig.formats.splitting import has_repeats
+from fem_eig.formats.worker import MESHING_SECONDS, WorkerError, parser
+from fem_eig.geometry import reference
+from fem_eig.geometry.gmsh_model import SIMPLEX_TYPES, Nodes
+from fem_eig.geometry.incidence import entities_of, identify
+from fem_eig.runtime.parallel import Array
+
+_WELD = 1e-10
+"""Points closer than this, relative to the extent, are one: exporters print a zero as 0 or as 1e-16."""
+
+
+def weld(points: Array) -> tuple[Array, Array]:
+    """Merge the points (point, 3) that coincide. Return the distinct ones, and the new number of each."""
+    if not len(points) or not np.isfinite(points).all():
+        raise InputError("It has no points, or coordinates that are not finite. Export it again.")
+    distinct, numbers = np.unique(points + 0.0, axis=0, return_inverse=True)
+    pairs = KDTree(distinct).query_pairs(_WELD * np.ptp(distinct, axis=0).max(), output_type="ndarray")
+    _, first, merged = np.unique(_components(pairs, len(distinct)), return_index=True, return_inverse=True)
+    return distinct[first], merged[numbers]
+
+
+def _components(pairs: Array, count: int) -> Array:
+    """Label the connected components of a graph with these edges (edge, 2)."""
+    graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count, count))
+    return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def fill_surface(surface: Contents) -> Contents:
+    """Fill a closed surface with tetrahedra. Its groups become boundaries, and each solid is a region.
+
+    The orientation of the facets is ignored: a shell inside an odd number of others bounds a cavity.
+    """
+    sheets = [block for block in surface.blocks if block.element.dim == 2]
+    if any(block.element.order > 1 for block in sheets):
+        raise InputError("Only a surface of first-order cells can be filled. Mesh its volume instead.")
+    points, numbers = weld(surface.points)
+    sides = []
+    for block in sheets:
+        if not (block.nodes >= 0).all() or not (block.nodes < len(numbers)).all():
+            raise InputError("Its cells refer to nodes that it does not have: it is truncated or damaged.")
+        sides += polygon_blocks(points, numbers[block.nodes].tolist(), block.groups)
+    sides = [replace(block, nodes=block.nodes[~has_repeats(block.nodes)]) for block in sides]
+    triangles = np.concatenate([block.nodes for block in sides])
+    triangles = triangles[np.unique(identify(triangles), return_index=True)[1]]
+    shells = _closed_shells(points, triangles)
+    nodes, solids = _tetrahedra(points, triangles, shells)
+
+    # gmsh keeps the tags of the surface's points, which are their rows plus 1.
+    tetrahedron = vtk_element("tet", 4)
+    blocks = [Block(tetrahedron, cells, frozenset({number})) for number, cells in enumerate(solids, 1)]
+    blocks += [replace(block, nodes=nodes.rows(block.nodes + 1)) for block in sides]
+    return replace(surface, points=nodes.points, blocks=blocks)
+
+
+def _closed_shells(points: Array, triangles: Array) -> Array:
+    """Number each triangle's connected shell, and refuse a surface that is not closed."""
+    ends = entities_of(triangles, 1).reshape(-1, 2)
+    edges = identify(ends)
+    counts = np.bincount(edges)[edges]
+    if not len(edges) or (counts != 2).any():
+        where = f" near {place(points[ends[counts != 2][0]].mean(axis=0))}" if len(edges) else ""
+        raise InputError(
+            f"Its surface is not closed and watertight{where}: each edge must have exactly two faces. So it "
+            "has no inside for dim = 3. Repair it, or check that the file is not truncated."
+        )
+    return _components(np.argsort(edges).reshape(-1, 2) // 3, len(triangles))
+
+
+def _enclosing_shells(corners: Array, shells: Array) -> list[set[int]]:
+    """For each shell, find those that enclose it: a ray from it crosses them an odd number of times."""
+    spans, ray = corners[:, 1:] - corners[:, :1], reference.GENERIC_DIRECTION
+    with np.errstate(all="ignore"):
+        # start + t ray = corner + u span_1 + v span_2
+        solver = reference.inverse(
+            np.stack([*spans.swapaxes(0, 1), np.broadcast_to(-ray, spans[:, 0].shape)], 2)
+        )
+        enclosing = []
+        for shell, first in enumerate(np.unique(shells, return_index=True)[1]):
+            u, v, t = np.einsum("tij,tj->it", solver, corners[first].mean(axis=0) - corners[:, 0])
+            crossed = (u > 0) & (v > 0) & (u + v < 1) & (t > 0) & (shells != shell)
+            enclosing.append(set(np.flatnonzero(np.bincount(shells[crossed]) % 2).tolist()))
+    return enclosing
+
+
+def _tetrahedra(points: Array, triangles: Array, shells: Array) -> tuple[Nodes, list[Array]]:
+    """Have gmsh mesh each solid, and return the nodes and each solid's cells."""
+    enclosing = _enclosing_shells(points[triangles], shells)
+    try:
+        with parser() as worker:
+            gmsh = worker.fresh_gmsh()
+            worker.seconds = MESHING_SECONDS
+            for shell in range(len(enclosing)):
+                gmsh.model.addDiscreteEntity(2, shell + 1)
+            used = np.unique(triangles)
+            gmsh.model.mesh.addNodes(2, 1, used + 1, points[used].ravel())
+            for shell in range(len(enclosing)):
+                own = triangles[shells == shell].ravel() + 1
+                gmsh.model.mesh.addElementsByType(shell + 1, SIMPLEX_TYPES[2], [], own)
+            volumes = []
+            for shell, around in enumerate(enclosing):
+                if len(around) % 2 == 0:
+                    cavities = [i for i, others in enumerate(enclosing) if others == around | {shell}]
+                    loops = [gmsh.model.geo.addSurfaceLoop([i + 1]) for i in (shell, *cavities)]
+                    volumes.append(gmsh.model.geo.addVolume(loops))
+            gmsh.model.geo.synchronize()
+            gmsh.option.setNumber("Mesh.Renumber", 0)
+            gmsh.model.mesh.generate(3)
+            nodes = Nodes(gmsh)
+            solids = [nodes.simplices(3, volume) for volume in volumes]
+            if not solids or not all(map(len, solids)):
+                raise WorkerError("a solid got no cells")
+    except WorkerError as error:
+        raise InputError(
+            f"gmsh cannot fill its surface ({error}). Repair the faces that cross each other or have no area."
+        ) from None
+    return nodes, solids

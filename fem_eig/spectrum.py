@@ -1,20 +1,23 @@
-"""The result of a solve."""
+"""The result of a solve, as users see it."""
 
 import os
-from dataclasses import dataclass, field
 from typing import Any
 
-from fem_eig.geometry.grid import Grid
-from fem_eig.runtime.parallel import Array
+from mpi4py import MPI
+
+from fem_eig.output import archive, evaluation, files, tables
+from fem_eig.output.result import Result
+from fem_eig.runtime.parallel import Array, Comm
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
-class Spectrum:
+class Spectrum(Result):
     """Eigenvalues and modes. Everything but the functions is the same on every rank.
 
     Attributes:
         values: Ascending, repeated by multiplicity.
-        functions: The modes as DOLFINx Functions, orthonormal in the mass form, with a fixed sign.
+        functions: The modes as DOLFINx Functions, orthonormal in the mass form, with a fixed sign. They are
+            made on first use, which is collective. Until then the result holds no MPI communicator, so
+            thousands can be kept.
         errors: Absolute estimates of the distance to the exact eigenvalues, or None.
         lower: Guaranteed lower bounds, or None.
         upper: Guaranteed upper bounds, or None.
@@ -26,57 +29,56 @@ class Spectrum:
         seconds: The time in all ("total") and by phase.
     """
 
-    values: Array
-    functions: list[Any]
-    errors: Array | None = None
-    lower: Array | None = None
-    upper: Array | None = None
-    converged: bool = True
-    reason: str | None = None
-    method: str
-    dofs: int
-    history: list[dict[str, Any]] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=dict)
-    _grid: Grid
-    _guards: list[Any] = field(default_factory=list)
-    """The next modes up, which make a later solve that starts from these converge sooner."""
-    _first: int = 0
-    """How many eigenvalues lie below the first of these."""
-    _subdomains: Array | None = None
-    """Each cell's subdomain, or -1 in the strip."""
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    # Output builds on this class, so its conveniences are imported when they are called.
-
     def __repr__(self) -> str:
-        from fem_eig.output.tables import as_text
-
-        return as_text(self)
+        return tables.as_text(self)
 
     def _repr_html_(self) -> str:
-        from fem_eig.output.tables import as_html
-
-        return as_html(self)
+        return tables.as_html(self)
 
     def evaluate(self, points: Any) -> Array:
-        """The modes at points (n, dimension), as (mode, point); NaN outside the domain. Collective."""
-        from fem_eig.output.evaluation import evaluate
+        """The values of the modes at points. Collective.
 
-        return evaluate(self._grid, self.functions, points)
+        Args:
+            points: (n, dimension), or a single point; the same on every rank.
+
+        Returns:
+            (mode, n), or (mode,), on every rank. NaN outside the domain.
+        """
+        with self._borrow_mesh():
+            return evaluation.evaluate(self._grid, self.functions, points)
 
     def plot(self, kind: str = "modes", path: str | os.PathLike[str] | None = None) -> Any:
-        """Draw "modes", "convergence", "mesh" or "subdomains". Collective.
+        """Draw a picture, which needs no display. Collective.
 
-        Returns a Matplotlib figure on rank 0, and None on the others. With a path, also writes it.
+        Args:
+            kind: "modes", "convergence", "mesh" or "subdomains".
+            path: A .png, .pdf, .svg or .jpg file to write it to.
+
+        Returns:
+            A Matplotlib figure on rank 0, and None on the others.
         """
-        from fem_eig.output.plots import plot
+        from fem_eig.output.plots import plot  # Matplotlib takes longer to load than a small solve to run.
 
-        return plot(self, kind, path)
+        with self._borrow_mesh():
+            return plot(self, kind, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write values (.csv, .json), modes for ParaView (.vtu), or everything (.femeig). Collective."""
-        from fem_eig.output.files import save
+        with self._borrow_mesh():
+            files.save(self, path)
 
-        save(self, path)
+
+def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Spectrum:
+    """Read a result that `Spectrum.save` wrote as .femeig, on any number of ranks. Collective.
+
+    Args:
+        path: The file, which every rank must be able to read.
+        comm: The ranks that are to share the result.
+
+    Raises:
+        InputError: If the file is missing, damaged, or of a later format.
+    """
+    spectrum = Spectrum(**archive.read_archive(comm, path))
+    spectrum._store()
+    spectrum._drop()
+    return spectrum

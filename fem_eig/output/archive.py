@@ -1,39 +1,40 @@
-"""The .femeig file: a whole Spectrum, which any number of ranks can write and read.
+"""The .femeig file: a whole result, which any number of ranks can write and read.
 
-It is an uncompressed zip of `spectrum.json` and plain .npy arrays; docs/results.md lists them.
+It is an uncompressed zip of `spectrum.json` and plain .npy arrays; docs/results.md lists them. `zipfile`
+and NumPy do the formats. `numpy.savez` and `numpy.load` alone would need each array whole on one rank.
 """
 
 import contextlib
+import itertools
 import json
+import math
 import os
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem
-from mpi4py import MPI
 
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Cells, build_grid, cells_of
-from fem_eig.output.tables import as_json
-from fem_eig.output.zipping import read_arrays, write_zip
+from fem_eig.output.result import Result
+from fem_eig.output.storage import StoredFunctions
+from fem_eig.output.tables import JSON_ARRAYS, JSON_FIELDS, as_json
+from fem_eig.output.writing import write_file
+from fem_eig.runtime.communicators import require_communicators
 from fem_eig.runtime.exchange import fetch
-from fem_eig.runtime.parallel import Comm, on_root
-from fem_eig.spectrum import Spectrum
+from fem_eig.runtime.parallel import Array, Comm, collective, local_range, on_root
 
 FORMAT = 1
 _HEADER = "spectrum.json"
 
 
-def write_archive(spectrum: Spectrum, path: Path) -> None:
-    """Collective."""
-    grid, modes = spectrum._grid, spectrum.functions
-    modes = modes + [
-        guard for guard in spectrum._guards if modes and guard.function_space == modes[0].function_space
-    ]
+def write_archive(result: Result, path: Path) -> None:
+    """Write the result with its mesh and modes. Collective."""
+    grid, modes = result._grid, result._modes
     cells = cells_of(grid)
     arrays = {
         "points": cells.points,
@@ -41,15 +42,10 @@ def write_archive(spectrum: Spectrum, path: Path) -> None:
         "cell_labels": cells.cell_labels,
         "facet_labels": cells.facet_labels,
         "nodes": cells.nodes,
-        "subdomains": spectrum._subdomains,
+        "subdomains": result._subdomains,
     }
-    header = {
-        **as_json(spectrum),
-        "format": FORMAT,
-        "first": spectrum._first,
-        "misfit": grid.misfit,
-        "element": None,
-    }
+    header = as_json(result) | {"format": FORMAT, "first": result._first, "misfit": grid.misfit}
+    header["element"] = None
     if modes:
         V = modes[0].function_space
         element, index_map = V.ufl_element().basix_element, V.dofmap.index_map
@@ -62,83 +58,116 @@ def write_archive(spectrum: Spectrum, path: Path) -> None:
             "variant": element.lagrange_variant.name,
             "discontinuous": element.discontinuous,
         }
-    present = {name: rows for name, rows in arrays.items() if rows is not None}
-    write_zip(grid.comm, path, {_HEADER: json.dumps(header)}, present)
+    _write_zip(grid.comm, path, header, {name: rows for name, rows in arrays.items() if rows is not None})
 
 
-def load(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Spectrum:
-    """Read a result that `Spectrum.save` wrote as .femeig, on any number of ranks. Collective."""
-    with _readable(path):
+def _write_zip(comm: Comm, path: Path, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Each array becomes NAME.npy, with the rows of all ranks in rank order."""
+    shapes = {name: (comm.allreduce(len(rows)), *rows.shape[1:]) for name, rows in arrays.items()}
+
+    def write(file: IO[bytes], parts: Iterator[Array]) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, shape in shapes.items():
+                dtype = "<f8" if arrays[name].dtype.kind == "f" else "<i8"
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    layout = {"descr": dtype, "fortran_order": False, "shape": shape}
+                    np.lib.format.write_array_header_1_0(member, layout)
+                    for rows in itertools.islice(parts, comm.size):
+                        member.write(np.ascontiguousarray(rows, dtype).data)
+            archive.writestr(_HEADER, json.dumps(header))
+
+    write_file(comm, path, write, list(arrays.values()))
+
+
+def read_archive(comm: Comm, path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of the `Result` in a file, with its mesh partitioned anew. Collective.
+
+    Raises:
+        InputError: On every rank, if the file is missing, damaged, or of a later format.
+    """
+    with _explain_damage(path):
         header = on_root(comm, lambda: _read_header(Path(path)))
-        arrays = read_arrays(comm, Path(path), [_HEADER])
+        with collective(comm):
+            arrays = _read_rows(comm, Path(path))
         labels = arrays["cell_labels"], arrays["facet_labels"]
         cells = Cells(
             arrays["points"], arrays["vertices"], *labels, arrays.get("nodes"), float(header["misfit"])
         )
-        fields = {
-            name: header[name] for name in ("converged", "reason", "method", "dofs", "history", "seconds")
-        }
-        for name in ("values", "errors", "lower", "upper"):
+        fields = {name: header[name] for name in JSON_FIELDS}
+        for name in JSON_ARRAYS:
             fields[name] = None if header[name] is None else np.array(header[name], float)
+    require_communicators(comm)
     grid = build_grid(comm, cells)
     rows = np.asarray(grid.msh.topology.original_cell_index)
     modes = []
-    if (element := header["element"]) is not None:
-        V = fem.functionspace(
-            grid.msh,
-            basix.ufl.element(
-                basix.ElementFamily[element["family"]],
-                reference.CELL_TYPES[grid.tdim],
-                element["degree"],
-                basix.LagrangeVariant[element["variant"]],
-                discontinuous=element["discontinuous"],
-            ),
+    if (saved := header["element"]) is not None:
+        element = basix.ufl.element(
+            basix.ElementFamily[saved["family"]],
+            reference.CELL_TYPES[grid.tdim],
+            saved["degree"],
+            basix.LagrangeVariant[saved["variant"]],
+            discontinuous=saved["discontinuous"],
         )
-        saved = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int64)
-        (saved[V.dofmap.list],) = fetch(comm, rows, arrays["cell_dofs"])
-        for values in fetch(comm, saved, arrays["modes"])[0].T:
-            modes.append(fem.Function(V))
-            modes[-1].x.array[:] = values
+        (cell_dofs,) = fetch(comm, rows, arrays["cell_dofs"])
+        dofs, places = np.unique(cell_dofs, return_inverse=True)
+        values = fetch(comm, dofs, arrays["modes"])[0].T[..., None]
+        modes = StoredFunctions(element, places.reshape(cell_dofs.shape), values).restore(grid)
+    if "subdomains" in arrays:
+        (fields["_subdomains"],) = fetch(comm, rows, arrays["subdomains"])
     count = len(fields["values"])
-    subdomains = fetch(comm, rows, arrays["subdomains"])[0] if "subdomains" in arrays else None
-    return Spectrum(
-        **fields,
-        functions=modes[:count],
-        _guards=modes[count:],
-        _grid=grid,
-        _first=header["first"],
-        _subdomains=subdomains,
-    )
-
-
-@contextlib.contextmanager
-def _readable(path: Any) -> Any:
-    try:
-        yield
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (
-        zipfile.BadZipFile,
-        KeyError,
-        ValueError,
-        TypeError,
-        EOFError,
-        NotImplementedError,
-        RuntimeError,
-    ) as error:
-        raise InputError(
-            f"{path} is not a whole .femeig file ({error}). "
-            "Only a result saved with that extension can be loaded."
-        ) from None
+    return fields | {
+        "functions": modes[:count],
+        "_guards": modes[count:],
+        "_grid": grid,
+        "_first": header["first"],
+    }
 
 
 def _read_header(path: Path) -> dict[str, Any]:
+    """The header, once the file's format and every member's checksum have been checked."""
     with zipfile.ZipFile(path) as archive:
         header = json.loads(archive.read(_HEADER))
         if header["format"] != FORMAT:
             raise InputError(
                 f"{path} has format {header['format']}, and this fem_eig reads {FORMAT}. Upgrade fem_eig."
             )
+        if (damaged := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"{damaged} is damaged")
     return header
+
+
+def _read_rows(comm: Comm, path: Path) -> dict[str, Array]:
+    """This rank's even share of the rows of each array."""
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in (name for name in archive.namelist() if name != _HEADER):
+            with archive.open(name) as member:
+                np.lib.format.read_magic(member)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                own, row_bytes = local_range(comm, shape[0]), math.prod(shape[1:]) * dtype.itemsize
+                member.seek(own.start * row_bytes, os.SEEK_CUR)
+                rows = np.frombuffer(member.read(len(own) * row_bytes), dtype)
+            arrays[name.removesuffix(".npy")] = rows.reshape(len(own), *shape[1:]).copy()
+    return arrays
+
+
+@contextlib.contextmanager
+def _explain_damage(path: Any) -> Iterator[None]:
+    """Turn whatever an unreadable or damaged file raises into an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a whole .femeig file ({error}). "
+            "Only a result saved with that extension can be loaded."
+        ) from None
+
+
+def __getattr__(name: str) -> Any:
+    if name == "load":  # Until fem_eig/__init__.py looks for it in spectrum.py.
+        return __import__("fem_eig.spectrum").spectrum.load
+    raise AttributeError(name)

@@ -11,6 +11,7 @@ from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.output.panels import Drawing, add_frame, height_of, new_panels
+from fem_eig.output.result import Result
 from fem_eig.output.views import (
     PIXELS,
     Slice,
@@ -19,7 +20,6 @@ from fem_eig.output.views import (
     make_slice,
 )
 from fem_eig.runtime.parallel import Array, allgather, exscan
-from fem_eig.spectrum import Spectrum
 
 _STRIP_COLOUR = "0.25"
 
@@ -40,9 +40,9 @@ def _intervals(grid: Grid, values: Array) -> Array:
     return rows[rows[:, 0].argsort()]
 
 
-def sample_mesh(spectrum: Spectrum) -> Drawing:
+def sample_mesh(result: Result) -> Drawing:
     """The cells, coloured by size. Collective."""
-    grid = spectrum._grid
+    grid = result._grid
     title = f"{grid.total_cells:,} cells"
     if grid.tdim == 1:
         rows = _intervals(grid, grid.diameters)
@@ -93,11 +93,11 @@ def sample_mesh(spectrum: Spectrum) -> Drawing:
     return draw
 
 
-def sample_subdomains(spectrum: Spectrum) -> Drawing:
+def sample_subdomains(result: Result) -> Drawing:
     """The subdomains and the strip. Collective."""
-    grid, labels = spectrum._grid, spectrum._subdomains
+    grid, labels = result._grid, result._subdomains
     if labels is None:
-        raise InputError(f"The method {spectrum.method} has no subdomains to draw.")
+        raise InputError(f"The method {result.method} has no subdomains to draw.")
     if grid.tdim == 1:
         rows = _intervals(grid, labels)
         across, up, image = np.append(rows[:, 0], rows[-1, 1]), np.array([0, 1]), rows[None, :, 2]

@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter
 from fem_eig.errors import InputError
 from fem_eig.output.evaluation import Located
 from fem_eig.output.panels import Drawing, add_frame, height_of, new_panels
+from fem_eig.output.result import Result
 from fem_eig.output.tables import supported
 from fem_eig.output.views import (
     Slice,
@@ -17,20 +18,19 @@ from fem_eig.output.views import (
     visible_box,
 )
 from fem_eig.runtime.parallel import Array
-from fem_eig.spectrum import Spectrum
 
 _MOST_MODES = 100
 
 
-def sample_modes(spectrum: Spectrum) -> Drawing:
+def sample_modes(result: Result) -> Drawing:
     """Curves in 1-D, images in 2-D, and a cut through each mode in 3-D. Collective."""
-    grid, functions = spectrum._grid, spectrum.functions[:_MOST_MODES]
+    grid, functions = result._grid, result.functions[:_MOST_MODES]
     if not functions:
         raise InputError("There are no modes to draw: the interval holds no eigenvalue.")
-    errors = np.zeros(len(spectrum)) if spectrum.errors is None else spectrum.errors
+    errors = np.zeros(len(result)) if result.errors is None else result.errors
     titles = [
-        f"$\\lambda_{{{spectrum._first + k}}}$ = {supported(value, max(error, 1e-7 * abs(value)))}"
-        for k, (value, error) in enumerate(zip(spectrum.values.tolist(), errors.tolist()), 1)
+        f"$\\lambda_{{{result._first + k}}}$ = {supported(value, max(error, 1e-7 * abs(value)))}"
+        for k, (value, error) in enumerate(zip(result.values.tolist(), errors.tolist()), 1)
     ]
     box = visible_box(grid, functions)
     if grid.tdim == 1:

@@ -1,6 +1,6 @@
-"""Pictures of a spectrum. Every rank samples; rank 0 draws, with no display or GPU."""
+"""Pictures of a result. Every rank samples; rank 0 draws, with no display or GPU."""
 
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,37 +9,34 @@ from fem_eig.errors import InputError, choice
 from fem_eig.output.mesh_plots import sample_mesh, sample_subdomains
 from fem_eig.output.mode_plots import sample_modes
 from fem_eig.output.panels import Drawing, new_panels
-from fem_eig.output.writing import PICTURE_SUFFIXES, atomically, require_writable
+from fem_eig.output.result import Result
+from fem_eig.output.writing import PICTURE_SUFFIXES, require_writable, write_file
 from fem_eig.runtime.parallel import collective
-from fem_eig.spectrum import Spectrum
 
 
-def plot(spectrum: Spectrum, kind: str, path: Any) -> Figure | None:
+def plot(result: Result, kind: str, path: Any) -> Figure | None:
     """Collective."""
-    comm = spectrum._grid.comm
+    comm = result._comm
     prepare = _KINDS[choice("kind of picture", kind, _KINDS)]
     target = None if path is None else require_writable(comm, path, PICTURE_SUFFIXES)
-    if spectrum._grid.tdim != spectrum._grid.gdim and prepare is not _convergence:
+    if prepare is not _convergence and result._grid.tdim != result._grid.gdim:
         raise InputError("A curved surface in space cannot be drawn flat. Save it as .vtu for ParaView.")
-    draw = prepare(spectrum)
+    draw = prepare(result)
     with collective(comm):
-        figure = draw() if comm.rank == 0 else None
+        figure: Any = draw() if comm.rank == 0 else None
     if target is not None:
-        with atomically(comm, target) as writer:
-            writer.append_on_root(lambda file: _save(figure, file, target.suffix))
+        write_file(
+            comm, target, lambda file, _: figure.savefig(file, format=target.suffix[1:].lower(), dpi=130)
+        )
     return figure
 
 
-def _save(figure: Any, file: IO[bytes], suffix: str) -> None:
-    figure.savefig(file, format=suffix[1:].lower(), dpi=130)
-
-
-def _convergence(spectrum: Spectrum) -> Drawing:
-    steps = [step for step in spectrum.history if len(step.get("errors", ())) == len(spectrum) > 0]
-    if not steps or spectrum.errors is None:
+def _convergence(result: Result) -> Drawing:
+    steps = [step for step in result.history if len(step.get("errors", ())) == len(result) > 0]
+    if not steps or result.errors is None:
         raise InputError("This result has no error estimates to draw. Solve with tol.")
-    sizes = np.abs(spectrum.values)
-    nonzero = sizes > 2 * spectrum.errors
+    sizes = np.abs(result.values)
+    nonzero = sizes > 2 * result.errors
     errors = np.array([step["errors"] for step in steps]) / np.where(
         nonzero, sizes, sizes[nonzero].min(initial=sizes.max())
     )

@@ -1,13 +1,15 @@
-"""A spectrum as a table, with only the digits that its error estimates support; and as JSON."""
+"""A result as a table, with only the digits that its error estimates support; and as JSON."""
 
 import decimal
 import html
 import math
 from typing import Any
 
-from fem_eig.spectrum import Spectrum
+from fem_eig.output.result import Result
 
 JSON_FORMAT = 1
+JSON_ARRAYS = ("values", "errors", "lower", "upper")
+JSON_FIELDS = ("converged", "reason", "method", "dofs", "history", "seconds")
 _DIGITS_WITHOUT_ESTIMATE = 10
 
 
@@ -31,20 +33,20 @@ def _rounded_up(error: float) -> str:
     return f"{float(decimal.Context(2, decimal.ROUND_CEILING).create_decimal(error)):.1e}"
 
 
-def columns(spectrum: Spectrum) -> dict[str, list[str]]:
+def columns(result: Result) -> dict[str, list[str]]:
     """The table's headings and cells."""
-    errors = [None] * len(spectrum) if spectrum.errors is None else spectrum.errors.tolist()
+    errors = [None] * len(result) if result.errors is None else result.errors.tolist()
     table = {
-        "k": [str(spectrum._first + k + 1) for k in range(len(spectrum))],
-        "eigenvalue": [supported(value, error) for value, error in zip(spectrum.values.tolist(), errors)],
+        "k": [str(result._first + k + 1) for k in range(len(result))],
+        "eigenvalue": [supported(value, error) for value, error in zip(result.values.tolist(), errors)],
     }
-    if spectrum.errors is not None:
-        table["error"] = [_rounded_up(error) for error in spectrum.errors.tolist()]
-    if spectrum.lower is not None:
-        widths = (spectrum.values if spectrum.upper is None else spectrum.upper) - spectrum.lower
+    if result.errors is not None:
+        table["error"] = [_rounded_up(error) for error in result.errors.tolist()]
+    if result.lower is not None:
+        widths = (result.values if result.upper is None else result.upper) - result.lower
         sides = (
-            ("lower", spectrum.lower, decimal.ROUND_FLOOR),
-            ("upper", spectrum.upper, decimal.ROUND_CEILING),
+            ("lower", result.lower, decimal.ROUND_FLOOR),
+            ("upper", result.upper, decimal.ROUND_CEILING),
         )
         for name, bounds, outwards in sides:
             if bounds is not None:
@@ -52,31 +54,31 @@ def columns(spectrum: Spectrum) -> dict[str, list[str]]:
     return table
 
 
-def remarks(spectrum: Spectrum) -> list[str]:
+def remarks(result: Result) -> list[str]:
     """The lines under the table."""
-    steps = [step for step in spectrum.history if step["dofs"] == spectrum.dofs]
+    steps = [step for step in result.history if step["dofs"] == result.dofs]
     degree = f"degree {steps[-1]['degree']}, " if steps else ""
-    lines = [f"{spectrum.method}: {degree}{spectrum.dofs:,} dofs, {spectrum.seconds.get('total', 0):.2f} s"]
-    if not len(spectrum):
+    lines = [f"{result.method}: {degree}{result.dofs:,} dofs, {result.seconds.get('total', 0):.2f} s"]
+    if not len(result):
         lines.append("The interval holds no eigenvalue.")
-    elif spectrum.errors is None:
+    elif result.errors is None:
         lines.append("These are the values on this mesh. For an error estimate, give tol.")
-    if not spectrum.converged:
-        lines.append(f"NOT CONVERGED: {spectrum.reason}.")
+    if not result.converged:
+        lines.append(f"NOT CONVERGED: {result.reason}.")
     return lines
 
 
-def as_text(spectrum: Spectrum) -> str:
+def as_text(result: Result) -> str:
     """The table for a terminal."""
     aligned = [
         [cell.rjust(width) if heading == "k" else cell.ljust(width) for cell in (heading, *cells)]
-        for heading, cells in columns(spectrum).items()
+        for heading, cells in columns(result).items()
         for width in [max(map(len, (heading, *cells)))]
     ]
-    return "\n".join([*("  ".join(row).rstrip() for row in zip(*aligned)), *remarks(spectrum)])
+    return "\n".join([*("  ".join(row).rstrip() for row in zip(*aligned)), *remarks(result)])
 
 
-def as_html(spectrum: Spectrum) -> str:
+def as_html(result: Result) -> str:
     """The table for a notebook."""
 
     def row(tag: str, cells: Any) -> str:
@@ -86,20 +88,17 @@ def as_html(spectrum: Spectrum) -> str:
             + "</tr>"
         )
 
-    table = columns(spectrum)
+    table = columns(result)
     body = "".join(row("td", cells) for cells in zip(*table.values()))
-    notes = "<br>".join(html.escape(line) for line in remarks(spectrum))
+    notes = "<br>".join(html.escape(line) for line in remarks(result))
     return f"<table><thead>{row('th', table)}</thead><tbody>{body}</tbody></table><p>{notes}</p>"
 
 
-def as_json(spectrum: Spectrum) -> dict[str, Any]:
+def as_json(result: Result) -> dict[str, Any]:
     """The object that `--json` prints."""
-    lists = {name: getattr(spectrum, name) for name in ("values", "errors", "lower", "upper")}
+    lists = {name: getattr(result, name) for name in JSON_ARRAYS}
     return {
         "format": JSON_FORMAT,
         **{name: None if array is None else array.tolist() for name, array in lists.items()},
-        **{
-            name: getattr(spectrum, name)
-            for name in ("converged", "reason", "method", "dofs", "history", "seconds")
-        },
+        **{name: getattr(result, name) for name in JSON_FIELDS},
     }

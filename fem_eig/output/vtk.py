@@ -1,7 +1,10 @@
 """Modes for ParaView: one .vtu file of Lagrange cells, which hold any degree exactly."""
 
 import base64
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import basix.ufl
 import numpy as np
@@ -9,9 +12,9 @@ from dolfinx import cpp, fem
 
 from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.geometry import reference
-from fem_eig.output.writing import atomically
+from fem_eig.output.result import Result
+from fem_eig.output.writing import write_file
 from fem_eig.runtime.parallel import Array
-from fem_eig.spectrum import Spectrum
 
 FORMAT = 1
 _LAGRANGE_CELLS = {1: 68, 2: 69, 3: 71}
@@ -25,9 +28,9 @@ def _array(name: str, values: Array, attributes: str = "") -> str:
     return f"<{tag}>{encoded}</DataArray>\n"
 
 
-def _piece(spectrum: Spectrum) -> str:
+def _piece(result: Result) -> str:
     """This rank's cells."""
-    grid, functions = spectrum._grid, spectrum.functions
+    grid, functions = result._grid, result.functions
     given = functions[0].ufl_element() if functions else None
     degree = max(grid.geometry_degree, given.embedded_superdegree if given else 1)
     is_continuous = given is None or (given.family_name == "P" and not given.discontinuous)
@@ -45,10 +48,10 @@ def _piece(spectrum: Spectrum) -> str:
     points = np.pad(grid.points(X).reshape(-1, grid.gdim)[examples], [(0, 0), (0, 3 - grid.gdim)])
     order = np.argsort(cpp.io.perm_vtk(grid.msh.topology.cell_type, len(X)))
     phi = reference.basis(given.basix_element, X) if given else np.zeros(0)
-    digits = len(str(spectrum._first + len(functions)))
+    digits = len(str(result._first + len(functions)))
     modes = [
         _array(
-            f"mode_{spectrum._first + k:0{digits}}", (cell_coefficients(u)[..., 0] @ phi.T).ravel()[examples]
+            f"mode_{result._first + k:0{digits}}", (cell_coefficients(u)[..., 0] @ phi.T).ravel()[examples]
         )
         for k, u in enumerate(functions, 1)
     ]
@@ -62,12 +65,12 @@ def _piece(spectrum: Spectrum) -> str:
     )
 
 
-def write_vtu(spectrum: Spectrum, path: Path) -> None:
+def write_vtu(result: Result, path: Path) -> None:
     """Point data mode_1, mode_2, ...; field data eigenvalues, errors and fem_eig_format."""
     fields = {
         "fem_eig_format": np.array([FORMAT], np.int64),
-        "eigenvalues": spectrum.values,
-        "errors": spectrum.errors,
+        "eigenvalues": result.values,
+        "errors": result.errors,
     }
     head = (
         '<?xml version="1.0"?>\n'
@@ -78,8 +81,9 @@ def write_vtu(spectrum: Spectrum, path: Path) -> None:
         )
         + "</FieldData>\n"
     )
-    piece = _piece(spectrum).encode()
-    with atomically(spectrum._grid.comm, path) as writer:
-        writer.append_on_root(lambda file: file.write(head.encode()))
-        writer.append(piece)
-        writer.append_on_root(lambda file: file.write(b"</UnstructuredGrid>\n</VTKFile>\n"))
+    tail = b"</UnstructuredGrid>\n</VTKFile>\n"
+
+    def write(file: IO[bytes], pieces: Iterator[bytes]) -> None:
+        file.writelines(itertools.chain([head.encode()], pieces, [tail]))
+
+    write_file(result._comm, path, write, [_piece(result).encode()])

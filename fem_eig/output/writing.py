@@ -1,37 +1,49 @@
-"""Writing a file whole or not at all, from arrays that stay spread over the ranks."""
+"""Writing a file whole or not at all, from data that is spread over the ranks."""
 
 import contextlib
 import os
 import secrets
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from mpi4py import MPI
-
 from fem_eig.errors import InputError, brief
-from fem_eig.runtime.parallel import Comm, collective, exscan, on_root
+from fem_eig.runtime.parallel import Comm, collective, on_root
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
 @contextlib.contextmanager
-def _refusing(path: Path) -> Iterator[None]:
+def _temporary_file(path: Path) -> Iterator[Path]:
+    """A hidden name in the folder of `path`, removed afterwards. An OSError becomes an InputError."""
+    target = path.resolve()
+    # Most file systems allow names of 255 bytes.
+    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
-        yield
+        yield temporary
     except OSError as error:
         raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder "
-            "that every rank can reach."
+            f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder."
         ) from None
-
-
-def _beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def require_writable(comm: Comm, path: Any, suffixes: Collection[str]) -> Path:
-    """The path, if it has one of the extensions and a file can be made there. Collective."""
+    """Check a path that the user gave, before any work is spent on it. Collective.
+
+    Args:
+        comm: The ranks that will write.
+        path: What the user gave.
+        suffixes: The extensions allowed, in lower case with their dot.
+
+    Returns:
+        The path, with `~` expanded.
+
+    Raises:
+        InputError: If it has another extension, or no file can be made there.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected a path, not {brief(path)}.")
     target = Path(os.path.expanduser(path))
@@ -40,59 +52,46 @@ def require_writable(comm: Comm, path: Any, suffixes: Collection[str]) -> Path:
             f"Cannot tell what to write to {target}: end the name in one of {', '.join(suffixes)}."
         )
 
-    @_refusing(target)
-    def attempt() -> None:
-        if target.is_dir():
-            raise IsADirectoryError(0, "it is a folder")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise PermissionError(0, "it is read-only")
-        trial = _beside(target.resolve())
-        trial.touch()
-        trial.unlink()
+    def try_writing() -> None:
+        with _temporary_file(target) as temporary:
+            if target.is_dir():
+                raise IsADirectoryError(0, "it is a folder")
+            if target.exists() and not os.access(target, os.W_OK):
+                raise PermissionError(0, "it is read-only")
+            temporary.touch()
 
-    on_root(comm, attempt)
+    on_root(comm, try_writing)
     return target
 
 
-class Writer:
-    """A growing file, to which each rank writes for itself. Methods are collective, and raise on all."""
+def write_file(
+    comm: Comm, path: Path, write: Callable[[IO[bytes], Iterator[Any]], object], parts: Sequence[Any] = ()
+) -> None:
+    """Let rank 0 write under another name, and give the file its own once it is complete. Collective.
 
-    def __init__(self, comm: Comm, path: Path, partial: Path) -> None:
-        self._comm, self._path, self._partial = comm, path, partial
-        self.size = 0
+    Args:
+        comm: The ranks that hold the data.
+        path: The file.
+        write: Rank 0 calls it with the open file, and an iterator over the first part of each rank, then
+            the second of each, and so on. They arrive one at a time, so no rank holds the whole.
+        parts: This rank's data. Every rank has as many parts.
 
-    def append(self, piece: bytes) -> None:
-        """Add every rank's piece, in rank order."""
-        self._write(
-            self.size + exscan(self._comm, len(piece)), (lambda file: file.write(piece)) if piece else None
-        )
-
-    def append_on_root(self, write: Callable[[IO[bytes]], object]) -> None:
-        """Add what a function writes, which only rank 0 calls."""
-        self._write(self.size, write if self._comm.rank == 0 else None)
-
-    def _write(self, position: int, write: Callable[[IO[bytes]], object] | None) -> None:
-        with collective(self._comm), _refusing(self._path):
-            if write is not None:
-                with open(self._partial, "r+b") as file:
-                    file.seek(position)
-                    write(file)
-                    file.flush()
-                    os.fsync(file.fileno())
-                    position = file.tell()
-        self.size = self._comm.allreduce(position, MPI.MAX)
-
-
-@contextlib.contextmanager
-def atomically(comm: Comm, path: Path) -> Iterator[Writer]:
-    """Write under another name, and give the file its own only once it is complete."""
-    target = path.resolve()
-    partial = comm.bcast(_beside(target))
-    try:
-        on_root(comm, _refusing(path)(partial.touch))
-        yield Writer(comm, path, partial)
-        on_root(comm, _refusing(path)(lambda: os.replace(partial, target)))
-    finally:
-        if comm.rank == 0:
-            with contextlib.suppress(OSError):
-                partial.unlink()
+    Raises:
+        InputError: On every rank, if the file cannot be written. An older file is then left as it was.
+    """
+    private = comm.Dup()  # So that no message of the user's is taken for a part.
+    with collective(comm), contextlib.ExitStack() as cleanup:
+        cleanup.callback(private.Free)
+        if comm.rank > 0:
+            for part in parts:
+                private.ssend(part, 0)
+            return
+        received = (private.recv(source=rank) if rank else own for own in parts for rank in range(comm.size))
+        # After a failure, the other ranks are still waiting to send.
+        cleanup.callback(lambda: [None for _ in received])
+        with _temporary_file(path) as temporary:
+            with open(temporary, "wb") as file:
+                write(file, received)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path.resolve())

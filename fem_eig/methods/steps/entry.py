@@ -27,10 +27,10 @@ def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
     def entry(*args: P.args, **kwargs: P.kwargs) -> Spectrum:
         given = signature.bind(*args, **kwargs).arguments
         problem = require_problem(given["problem"])
-        if problem.kind == "plate" and "element" not in signature.parameters:
+        if "element" not in signature.parameters and "lagrange" not in problem._physics.elements:
             raise InputError(
-                f"The method {function.__name__.replace('_', '-')} uses Lagrange elements, which cannot bend "
-                "as a plate does. Use the method direct or jacobi-davidson, or give tol and no method."
+                f"The method {function.__name__.replace('_', '-')} uses Lagrange elements, which do not "
+                f"converge for a {problem._physics.name}. Use the method direct or jacobi-davidson, or give tol and no method."
             )
         shared = {name: given.pop(name) for name in list(given) if name in options.OPTIONS}
         with running(problem.domain.comm):

@@ -9,8 +9,7 @@ from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import first_operator
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.exchange import match_points
-from fem_eig.runtime.parallel import Array, allgather, allreduce, global_any, warn
+from fem_eig.runtime.parallel import Array, allgather, allreduce, warn
 from fem_eig.spectrum import Spectrum
 
 
@@ -23,12 +22,8 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
     grid, domain = start._grid, problem.domain
     has_room = (grid.tdim, grid.gdim, grid.comm.size) == (domain.tdim, domain.gdim, domain.comm.size)
     if has_room and _is_continuous(start) and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
-        # A long loop of starts would otherwise keep every mesh, each with its MPI communicators.
-        oldest = grid
-        while oldest.origin is not None:
-            oldest = oldest.origin.parent
-        operator = Operator(problem, grid.forget_between(oldest))
-        if operator.wrap is None or _sides_match(operator):
+        operator = Operator(problem, grid)
+        if operator.wrap is None or operator.wrap.sides_match(grid):
             return operator
     message = (
         "start was not used: it needs continuous modes on the same domain, with the same periodic sides."
@@ -93,18 +88,3 @@ def _moments(grid: Grid, bounds: Array) -> Array:
         powers = np.concatenate([np.ones_like(x[..., :1]), x, x * x.sum(axis=2, keepdims=True)], axis=2)
         np.add.at(sums, np.searchsorted(known, labels[cells]), (weights[..., None] * powers).sum(axis=1))
     return np.column_stack([known, allreduce(grid.comm, sums)])
-
-
-def _sides_match(operator: Operator) -> bool:
-    """Whether opposite periodic sides have the same facets."""
-    grid, bounds = operator.grid, operator.problem.domain.bounds
-    centres = (
-        grid.corners()[:, reference.entities(grid.tdim, grid.tdim - 1)].mean(axis=2) - bounds[:, 0]
-    ) / np.ptp(bounds, axis=1)
-    for axis in operator.boundary.periodic_axes:
-        across = centres * (np.arange(grid.gdim) != axis)
-        low, high = (across[grid.facet_labels == 2 * axis + end] for end in (1, 2))
-        distances, _ = match_points(grid.comm, low, high, np.zeros(len(high), int))
-        if grid.comm.allreduce(len(low) - len(high)) or global_any(grid.comm, distances > 1e-12):
-            return False
-    return True

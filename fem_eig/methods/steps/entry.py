@@ -1,4 +1,4 @@
-"""How every method is entered, and how it makes its result."""
+"""What every method does first and last: checking its arguments, and making its `Spectrum`."""
 
 import functools
 import inspect
@@ -18,9 +18,17 @@ from fem_eig.runtime.parallel import Array, allreduce, collective, warn
 from fem_eig.runtime.progress import current_run, phase, running
 from fem_eig.spectrum import Spectrum
 
+GENERIC_SLOPES = np.array([2.3, 3.7, 1.3])
+"""A direction that no mirror symmetry of a box preserves. Changing it would change the signs of modes."""
+
 
 def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
-    """Make a function a public entry point, with checked options, a clock and progress."""
+    """Decorate a method, so that users can call it directly.
+
+    The method's first argument is `problem`. Its arguments that are also options of `solve` are checked, and
+    it runs under `running`, which gives it a clock, a history and progress. One with no argument `element` is
+    taken to use Lagrange elements, and refuses an equation for which they do not converge.
+    """
     signature = inspect.signature(function)
 
     @functools.wraps(function)
@@ -30,7 +38,8 @@ def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
         if "element" not in signature.parameters and "lagrange" not in problem._physics.elements:
             raise InputError(
                 f"The method {function.__name__.replace('_', '-')} uses Lagrange elements, which do not "
-                f"converge for a {problem._physics.name}. Use the method direct or jacobi-davidson, or give tol and no method."
+                f"converge for a {problem._physics.name}. "
+                "Use the method direct or jacobi-davidson, or give tol and no method."
             )
         shared = {name: given.pop(name) for name in list(given) if name in options.OPTIONS}
         with running(problem.domain.comm):
@@ -42,17 +51,28 @@ def algorithm[**P](function: Callable[P, Spectrum]) -> Callable[P, Spectrum]:
 
 
 def require_problem(problem: Any) -> Problem:
-    """The argument, if it is a Problem."""
+    """Return the argument if it is a Problem, and raise InputError if not."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a fem_eig.Problem, such as Problem(box([[0, 1]])), not {brief(problem)}.")
     return problem
 
 
 def fix_signs(space: Space, X: Array) -> Array:
-    """The modes, each with the sign that gives it a positive moment against one generic function."""
+    """Choose each mode's sign, alike on any mesh and any number of ranks. Collective.
+
+    The sign makes the integral of u w positive, where w = (1 + g . s)^-3, s is the position in the bounding
+    box, and g is `GENERIC_SLOPES`. As w has no symmetry, the integral vanishes only by accident.
+
+    Args:
+        space: The modes' space.
+        X: (unknown, mode): this rank's rows.
+
+    Returns:
+        X, with some columns negated.
+    """
     grid, (low, high) = space.grid, space.operator.problem.domain.bounds.T
     s = (grid.centroids() - low) / max(high - low)
-    weights = grid.volumes / (1 + s @ np.array([2.3, 3.7, 1.3])[: grid.gdim]) ** 3
+    weights = grid.volumes / (1 + s @ GENERIC_SLOPES[: grid.gdim]) ** 3
     return X * np.where(allreduce(space.comm, space.sum_over_cells(weights) @ X) < 0, -1, 1)
 
 
@@ -60,7 +80,15 @@ def fix_signs(space: Space, X: Array) -> Array:
 def create_spectrum(
     modes: Modes, count: int, method: str, parts: Partition | None = None, **fields: Any
 ) -> Spectrum:
-    """The first `count` modes as a result. Warns if `reason` says why they fall short."""
+    """Make the result of the run in progress, with its history and times. Collective.
+
+    Args:
+        modes: The final eigenpairs. Those beyond `count` are kept as guards, for a later `start=`.
+        count: How many the user asked for.
+        method: The method's name.
+        parts: The subdomains on the modes' grid, for `Spectrum.plot`.
+        fields: Other fields of `Spectrum`. A `reason` makes it not converged, with an AccuracyWarning.
+    """
     space, run = modes.space, current_run()
     functions = space.functions(fix_signs(space, modes.vectors))
     reason = fields.get("reason")

@@ -4,9 +4,10 @@ import numpy as np
 
 from fem_eig.errors import InputError, InputWarning, brief
 from fem_eig.geometry import reference
-from fem_eig.geometry.grid import Grid
+from fem_eig.geometry.grid import INTERIOR, Grid
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import first_operator
+from fem_eig.methods.steps.entry import GENERIC_SLOPES
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, allgather, allreduce, warn
@@ -14,14 +15,19 @@ from fem_eig.spectrum import Spectrum
 
 
 def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | None:
-    """The problem on the mesh of `start`; None, with a warning, if that does not fit its domain."""
+    """Put the problem on the mesh of an earlier result. Collective.
+
+    Returns:
+        The operator on that mesh. None if there is no `start`; or, with an InputWarning, if its modes are
+        not continuous, or its mesh does not have the problem's regions, boundaries and periodic sides.
+    """
     if start is None:
         return None
     if not isinstance(start, Spectrum):
         raise InputError(f"start must be a Spectrum, from solve() or load(), not {brief(start)}.")
     grid, domain = start._grid, problem.domain
-    has_room = (grid.tdim, grid.gdim, grid.comm.size) == (domain.tdim, domain.gdim, domain.comm.size)
-    if has_room and _is_continuous(start) and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
+    is_alike = (grid.tdim, grid.gdim, grid.comm.size) == (domain.tdim, domain.gdim, domain.comm.size)
+    if is_alike and _is_continuous(start) and _same_shape(grid, domain.grid(1, grid.misfit), domain.bounds):
         operator = Operator(problem, grid)
         if operator.wrap is None or operator.wrap.sides_match(grid):
             return operator
@@ -35,7 +41,11 @@ def inherited_operator(problem: Problem, start: Spectrum | None) -> Operator | N
 def inherited_fixed(
     problem: Problem, start: Spectrum | None, degree: int, refinements: int
 ) -> Operator | None:
-    """As `inherited_operator`, if that mesh is the one asked for: no estimate would show a worse one."""
+    """As `inherited_operator`, for a solve on a given mesh. Collective.
+
+    Such a solve has no estimate that would expose a worse mesh. So the result is also None, with a warning,
+    unless the earlier mesh is the one that `degree` and `refinements` would have made.
+    """
     operator = inherited_operator(problem, start)
     if operator is not None:
         asked = refine_uniformly(first_operator(problem, degree, refinements).grid, refinements)
@@ -48,9 +58,12 @@ def inherited_fixed(
 
 
 def _fingerprint(grid: Grid, bounds: Array) -> Array:
-    """Sums over the cells, which tell meshes apart however they are numbered and shared."""
+    """The number of cells, and weighted sums of their squared extents along each axis.
+
+    These tell meshes apart however they are numbered and partitioned.
+    """
     corners = (grid.corners() - bounds[:, 0]) / np.ptp(bounds, axis=1).max()
-    weights = 1 / (1 + corners.mean(axis=1) @ np.array([2.3, 3.7, 1.3])[: grid.gdim])
+    weights = 1 / (1 + corners.mean(axis=1) @ GENERIC_SLOPES[: grid.gdim])
     return allreduce(grid.comm, [grid.num_cells, *weights @ np.ptp(corners, axis=1) ** 2])
 
 
@@ -62,29 +75,34 @@ def _is_continuous(start: Spectrum) -> bool:
 def _same_shape(one: Grid, other: Grid, bounds: Array) -> bool:
     """Whether every region and boundary has the same measure and moments in both grids."""
     first, second = _moments(one, bounds), _moments(other, bounds)
-    return first.shape == second.shape and np.allclose(
-        first, second, 0, 1e-11 + 20 * (one.misfit + other.misfit)
-    )
+    # Rounding in the sums, and a generous multiple of how far either mesh's curved facets are from the shape.
+    slack = 1e-11 + 20 * (one.misfit + other.misfit)
+    return first.shape == second.shape and np.allclose(first, second, 0, slack)
 
 
 def _moments(grid: Grid, bounds: Array) -> Array:
+    """A row for each group of cells or facets: its key, and the integrals over it of 1, x_i and x_i sum(x).
+
+    x is the position in the bounding box, relative to that box's longest side. Collective.
+    """
     tdim, size = grid.tdim, np.ptp(bounds, axis=1).max()
+    # Exact on straight cells; on curved ones the rule's error must stay below the misfit.
     degree = 2 if grid.geometry_degree == 1 else 14
-    parts = [(grid.cell_labels, reference.vertices(tdim))]
-    for facet, vertices in enumerate(reference.entities(tdim, tdim - 1)):
-        labels = grid.facet_labels[:, facet]
-        parts.append((np.where(labels < 0, -1, -2 - labels), reference.vertices(tdim)[vertices]))
-    known = np.setdiff1d(allgather(grid.comm, np.unique([labels for labels, _ in parts])), [-1])
+    # Each part is (cells, their keys, the entity's reference vertices). Keys are even for regions, else odd.
+    parts = [(np.arange(grid.num_cells), 2 * grid.cell_labels, reference.vertices(tdim))]
+    for labels, vertices in zip(grid.facet_labels.T, reference.entities(tdim, tdim - 1)):
+        cells = np.flatnonzero(labels != INTERIOR)
+        parts.append((cells, 2 * labels[cells] + 1, reference.vertices(tdim)[vertices]))
+    known = np.unique(allgather(grid.comm, np.unique(np.concatenate([keys for _, keys, _ in parts]))))
     sums = np.zeros((len(known), 1 + 2 * grid.gdim))
-    for labels, corners in parts:
-        cells, dim = np.flatnonzero(labels != -1), len(corners) - 1
+    for cells, keys, corners in parts:
+        dim = len(corners) - 1
         Y, weights = reference.quadrature(dim, degree) if dim else (np.zeros((1, 0)), np.ones(1))
         X = reference.barycentric(Y) @ corners
         if dim:
-            weights = weights * reference.stretch(
-                grid.jacobians(X, cells) @ (corners[1:] - corners[0]).T / size
-            )
+            tangents = grid.jacobians(X, cells) @ (corners[1:] - corners[0]).T
+            weights = weights * reference.stretch(tangents / size)
         x = (grid.points(X, cells) - bounds[:, 0]) / size
         powers = np.concatenate([np.ones_like(x[..., :1]), x, x * x.sum(axis=2, keepdims=True)], axis=2)
-        np.add.at(sums, np.searchsorted(known, labels[cells]), (weights[..., None] * powers).sum(axis=1))
+        np.add.at(sums, np.searchsorted(known, keys), (weights[..., None] * powers).sum(axis=1))
     return np.column_stack([known, allreduce(grid.comm, sums)])

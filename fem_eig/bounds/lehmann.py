@@ -1,61 +1,120 @@
-"""Bounds on eigenvalues from small Gram matrices, each with the rounding that it may hold."""
+"""Bounds on eigenvalues from small Gram matrices: Rayleigh-Ritz from above, Lehmann-Goerisch from below."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
+from fem_eig.errors import SolverError
 from fem_eig.runtime.parallel import Array, Comm, allreduce
 
 EPS = float(np.finfo(float).eps)
 
 
+def contradiction(what: str) -> SolverError:
+    """The error for a result that the theorems exclude."""
+    return SolverError(
+        f"No bounds can be guaranteed: {what}. A hypothesis has failed, or rounding has exceeded its margins. "
+        "Check that the mesh is conforming and has no degenerate cells, or leave out bounds."
+    )
+
+
+def cell_norms(values: Array) -> Array:
+    """(cell, vector): the Euclidean norms of (cell, ..., vector) values."""
+    return np.sqrt((values**2).sum(axis=tuple(range(1, values.ndim - 1))))
+
+
+@dataclass
 class Gram:
-    """Inner products summed over cells. The exact matrix lies between `below` and `above`."""
+    """A symmetric matrix of inner products, and a bound on the rounding error of each entry."""
 
-    def __init__(self, count: int) -> None:
-        self.matrix, self.slack = np.zeros((2, count, count))
+    matrix: Array
+    error: Array
 
-    def add(self, values: Array, errors: Array) -> None:
-        """Add the products of (cell, component, vector) values, each within its (cell, vector) error."""
-        count = len(self.matrix)
-        squares = count * errors**2
-        # |v + e|^2 is within t |v|^2 + (1 + 1/t) |e|^2 of |v|^2 for any t; each cell takes its best.
-        t = np.sqrt(squares.sum(axis=1) / np.einsum("cin,cin->c", values, values).clip(1e-300)).clip(
-            8 * count * EPS, 1
-        )
-        flat = values.reshape(-1, count)
-        self.matrix += flat.T @ flat
-        self.slack += (flat.T * t.repeat(values.shape[1])) @ flat + np.diag((1 + 1 / t) @ squares)
+    @classmethod
+    def zero(cls, count: int) -> "Gram":
+        """An empty sum, for `count` vectors."""
+        return cls(*np.zeros((2, count, count)))
 
-    def summed(self, comm: Comm) -> "Gram":
-        """Over all ranks."""
-        self.matrix, self.slack = comm.bcast(allreduce(comm, [self.matrix, self.slack]))
-        self.slack += 8 * len(self.matrix) * EPS * np.diag(np.diag(self.matrix))
-        return self
+    def accumulate(
+        self, values: Array, errors: Array, weighted: Array | None = None, weight_norms: Array | float = 1
+    ) -> None:
+        """Add the products v_i . W v_j over some cells.
 
-    def above(self, count: int) -> Array:
-        """For the first `count` vectors."""
-        return (self.matrix + self.slack)[:count, :count]
+        Args:
+            values: (cell, ..., vector): v, scaled by the roots of the quadrature weights.
+            errors: (cell, vector): bounds on the norms of its rounding errors.
+            weighted: W v, if the symmetric weight W is not the identity.
+            weight_norms: (cell,): bounds on the norm of W.
+        """
+        count, norms = len(self.matrix), cell_norms(values)
+        products = values.reshape(-1, count).T @ (values if weighted is None else weighted).reshape(-1, count)
+        # |v_i| e_j + e_i |v_j| + e_i e_j, and 16 eps |v_i| |v_j| for the weight and the sum.
+        half = ((norms + errors / 2).T * weight_norms) @ (errors + 8 * EPS * norms)
+        self.matrix += (products + products.T) / 2
+        self.error += half + half.T
 
-    def below(self, count: int) -> Array:
-        """For the first `count` vectors."""
-        return (self.matrix - self.slack)[:count, :count]
+    def sum_over_ranks(self, comm: Comm) -> "Gram":
+        """The sum, identical to the last bit on all ranks. Collective."""
+        return Gram(*comm.bcast(allreduce(comm, [self.matrix, self.error])))
+
+    def leading(self, count: int) -> "Gram":
+        """That of the first `count` vectors."""
+        return Gram(self.matrix[:count, :count], self.error[:count, :count])
+
+    def __add__(self, other: "Gram") -> "Gram":
+        return Gram(self.matrix + other.matrix, self.error + other.error)
+
+    def __mul__(self, factors: Array | float) -> "Gram":
+        """Entry by entry."""
+        return Gram(self.matrix * factors, self.error * np.abs(factors))
+
+    def above(self) -> Array:
+        """A matrix whose quadratic form is at least the exact one, by Gershgorin's theorem."""
+        return self.matrix + np.diag(self.error.sum(axis=1))
 
 
-def ritz_bounds(energy: Gram, mass: Gram, count: int) -> Array:
-    """Upper bounds on the lowest eigenvalues, from the first `count` conforming functions."""
-    values = scipy.linalg.eigh(energy.above(count), mass.below(count), eigvals_only=True)
-    return values + 8 * count * EPS * values[-1]
+def _eigenvalues(A: Array, B: Array) -> Array:
+    try:
+        return scipy.linalg.eigh(A, B, eigvals_only=True)
+    except np.linalg.LinAlgError:
+        raise contradiction("a Gram matrix of the trial functions is not positive definite") from None
 
 
-def lehmann_bounds(A0: Array, A1: Array, A2: Array, cut: float, below_cut: int, count: int) -> Array:
-    """Lower bounds on the `count` lowest eigenvalues of a positive problem (Lehmann 1949, Goerisch 1980).
+def ritz_bounds(energy: Gram, mass: Gram) -> Array:
+    """Upper bounds on the lowest eigenvalues, from conforming functions and an energy that is not negative."""
+    values = _eigenvalues(energy.above(), -(mass * -1).above())
+    return values + 8 * len(values) * EPS * values[-1]
 
-    At most `below_cut` eigenvalues lie below `cut`. A0 and A2 may be too large, and A1 too small.
+
+def lehmann_goerisch_bounds(
+    energy: Gram, mass: Gram, residuals: Gram, values: Array, cut: float, shift: float
+) -> Array:
+    """Lower bounds on the n lowest eigenvalues, given that at most n lie below `cut`.
+
+    This is the theorem of Lehmann (1949) and Goerisch (1980), with Goerisch's matrix written through
+    the residuals, so that nothing of the size of the shift cancels. With r = cut - shift,
+    G = diag(r / (values - shift)), D = I - G and Q = energy - cut mass, let nu_1 <= nu_2 <= ... solve
+
+        Q x = nu (D Q + Q D - D (Q + r mass) D + G residuals G) x.
+
+    Then lambda_(n+1-k) >= cut - r / (1 - nu_k) for each negative nu_k.
+
+    Args:
+        energy: a(u_i, u_j), for n conforming functions.
+        mass: b(u_i, u_j).
+        residuals: From `TrialFunctions.residuals`, for the same `values` and `shift`.
+        values: (n,): the approximate eigenvalues that define the residuals.
+        cut: A lower bound on lambda_(n+1).
+        shift: Below V / rho everywhere.
+
+    Returns:
+        (n,): ascending bounds, which are minus infinity where the theorem gives none.
     """
-    lower = np.where(np.arange(max(count, below_cut)) < below_cut, 0.0, cut)
-    if len(A0):
-        nu = scipy.linalg.eigh(A0 - cut * A1, A0 - 2 * cut * A1 + cut**2 * A2, eigvals_only=True)
-        nu = nu[nu < 0]
-        assert len(nu) <= below_cut, "Ritz values cannot lie below the eigenvalues"
-        lower[below_cut - len(nu) : below_cut] = (cut - cut / (1 - nu))[::-1]
-    return lower[:count]
+    r = cut - shift
+    G, D = r / (values - shift), (values - cut) / (values - shift)
+    Q = energy + mass * -cut
+    N = Q * (D + D[:, None] - np.outer(D, D)) + mass * (-r * np.outer(D, D)) + residuals * np.outer(G, G)
+    nu = _eigenvalues(Q.above(), N.above())[::-1]
+    nu += 8 * len(nu) * EPS * np.abs(nu).max()
+    return np.where(nu < 0, cut - r / (1 + np.abs(nu)), -np.inf)

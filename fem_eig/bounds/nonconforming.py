@@ -1,131 +1,158 @@
-"""Lower bounds from nonconforming eigenvalues: Liu (2015), and Carstensen and Gallistl (2014).
+"""Lower bounds from nonconforming eigenvalues: Liu (2015) and Carstensen and Gallistl (2014), made local.
 
-Interpolation leaves an error e with |e|^2 <= kappa^2 a(e, e), and orthogonal in energy to the
-discrete space. Then 1/lambda <= 1/m + (kappa + sqrt(omega / m))^2 for the k-th exact and discrete
-eigenvalues, where omega is zero for a constant potential. All values are measured from the floor.
+Write u = Iu + e with the element's interpolant. On each cell, the leading derivatives of Iu are the
+means of those of u, and |e|^2 <= k^2 a0(e, e) for an explicit k and a leading energy a0 with constant
+coefficients. For any m > -1/k^2, minimising over the value of e at each point gives
+
+    a0(u, u) + (m u, u)  >=  a0(Iu, Iu) + (m / (1 + k^2 m) Iu, Iu).
+
+Take m = V - s rho for a shift s. If mu_j is the j-th discrete eigenvalue for that potential and the
+density rho / (1 + k^2 m)^2, and kappa^2 is the largest k^2 rho / (1 + k^2 m), then
+
+    lambda_j  >=  s + mu_j / (1 + kappa^2 mu_j).
+
+Near lambda_j = s, each cell loses only by its own size and its own |V - s rho|.
+docs/bounds.md derives this, and the treatment of coefficients that vary within a cell.
 """
 
-import functools
+import abc
 import math
-from collections.abc import Callable
 
 import numpy as np
-from petsc4py import PETSc
+import scipy.linalg
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import pencil_factor_cost
-from fem_eig.algebra.inertia import count_below
-from fem_eig.algebra.ritz import rounding_errors
-from fem_eig.algebra.solvers import Solver, factor_kind
-from fem_eig.bounds.hypotheses import Materials, materials_of
-from fem_eig.bounds.lehmann import EPS, lehmann_bounds
-from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
-from fem_eig.discretisation.morley import Morley
-from fem_eig.discretisation.pencil import Pencil
+from fem_eig.algebra.solvers import factorise_shifted
+from fem_eig.bounds.envelopes import Envelopes
+from fem_eig.bounds.lehmann import EPS, contradiction
+from fem_eig.discretisation.pencil import assemble_pencil
 from fem_eig.discretisation.space import Space
 from fem_eig.geometry import reference
-from fem_eig.geometry.refinement import bisect, rebalance
-from fem_eig.methods.steps.modes import Modes
-from fem_eig.problem.operator import Operator
+from fem_eig.methods.steps.coarse import num_guards, slepc_pairs
 from fem_eig.runtime.memory import require_memory
-from fem_eig.runtime.parallel import Array, allreduce, global_any, global_max
-from fem_eig.runtime.progress import phase, report
+from fem_eig.runtime.parallel import Array, global_max, global_min
+from fem_eig.runtime.progress import report
 
-_CONSTANTS = {1: 0.31831, 2: 0.1893, 3: 0.3804}
-"""kappa / h for the Laplacian. In 1-D it is 1/pi, rounded up, and the elements are the linear ones."""
-_MORLEY_CONSTANT = 0.25746
-"""kappa / h^2 for the form D^2 u : D^2 v."""
+_TYPICAL_RESOLUTION = 0.2
+"""About k sqrt(-m) on a mesh that loses a few per cent. It balances two losses; any positive number is valid."""
 
 
-def kappas(operator: Operator, materials: Materials) -> Array:
-    """Per cell, kappa^2."""
-    grid, A = operator.grid, materials.diffusion
-    if operator.is_plate:
-        least_stiffness = A[:, 0, 0] * (1 - abs(operator.problem.poisson))
-        return _MORLEY_CONSTANT**2 * grid.diameters**4 * materials.density / least_stiffness
-    # The longest edge in the coordinates that turn A into the identity.
-    ends = grid.corners()[:, reference.entities(grid.tdim, 1)]
-    edges = ends[:, :, 1] - ends[:, :, 0]
-    squares = (edges @ reference.inverse(A) * edges).sum(axis=2).max(axis=1)
-    return _CONSTANTS[grid.tdim] ** 2 * squares * materials.density
+def _stiffness_factors(envelopes: Envelopes) -> tuple[Array, Array]:
+    """Per cell, (p, q) such that a(u, u) >= p a0(Iu, Iu) + q a0(e, e), where a0 has the mean of A.
+
+    p = q = theta always holds, but loses O(h). Only the deviation of A from its mean couples Iu and e;
+    if sigma bounds its root mean square, Young's inequality gives p = 1 - sigma^2 / t and q = theta - t.
+    """
+    theta, sigma = envelopes.least_diffusion, np.sqrt((envelopes.deviations**2).mean(axis=0))
+    p, t = 1 - sigma * (sigma + _TYPICAL_RESOLUTION) / theta, theta * sigma / (sigma + _TYPICAL_RESOLUTION)
+    return np.maximum(p, theta), np.where(p > theta, theta - t, theta)
 
 
-@phase("mesh")
-def refined_until(operator: Operator, excess: Callable[[Operator], Array], most_cells: float) -> Operator:
-    """Refine until a cell-wise measure that goes as h^2 is at most 1, or to about `most_cells`."""
-    first, tdim, sizes = operator.grid, operator.grid.tdim, excess(operator)
-    limit, most_cells = 1.0, max(most_cells, 2.0 * first.total_cells)
-    while allreduce(first.comm, (np.maximum(1.25 * sizes / limit, 1) ** (tdim / 2)).sum()) > most_cells:
-        limit *= 1.1
-    while global_any(first.comm, sizes > limit) and operator.grid.total_cells < most_cells:
-        report(f"bounds: refining {operator.grid.total_cells} cells")
-        grid = bisect(operator.grid, sizes > limit, sizes > 2 * limit)
-        operator = operator.on(rebalance(grid).forget_between(first))
-        sizes = excess(operator)
-    return operator
+class NonconformingBound(abc.ABC):
+    """The discrete problem of the theorem on one grid. Subclasses supply the element. All is collective.
 
+    Attributes:
+        space: The nonconforming space.
+        shift: s.
+        pencil: The two matrices, whose eigenvalues are the mu_j.
+    """
 
-class FromBelow:
-    """The nonconforming space on a grid, and what it proves about the exact eigenvalues."""
+    def __init__(self, envelopes: Envelopes, shift: float) -> None:
+        """Assemble for a shift, which is lowered if the grid is too coarse for it.
 
-    def __init__(self, operator: Operator) -> None:
-        comm, materials = operator.grid.comm, materials_of(operator)
-        squares = kappas(operator, materials)
-        self._floor, self._kappa = materials.floor, math.sqrt(global_max(comm, squares))
-        self._omega = global_max(comm, squares * materials.excess / materials.density)
-        if operator.is_plate:
-            self.space: Space = Morley(operator)
-        else:
-            self.space = CrouzeixRaviart(operator) if operator.grid.tdim > 1 else Space(operator, 1)
-        needed, cure = pencil_factor_cost(self.space.pencil)[1], "Use fewer cells, or leave out bounds."
+        Args:
+            envelopes: With A and rho proved positive.
+            shift: Where the bounds are to be sharpest.
+        """
+        self.envelopes, grid, comm = envelopes, envelopes.grid, envelopes.grid.comm
+        k2, V, rho = self._vertex_data(envelopes)
+        self.shift = min(shift, global_min(comm, (V + 0.5 / k2) / rho))
+        # m / (1 + k^2 m) is concave, so for a linear m it lies above its interpolant at the vertices.
+        m = V - self.shift * rho
+        self._potential, density = m / (1 + k2 * m), rho / (1 + k2 * m) ** 2
+        self._kappa2 = global_max(comm, k2 * rho / (1 + k2 * m))
+        self._least_value = global_min(comm, self._potential / density)
+
+        self.space = self._create_space()
+        X, weights = reference.quadrature(grid.tdim, 2 * self.space.degree + 1)
+        stiffness, basis = self._tabulate(X)
+        measure = math.factorial(grid.tdim) * grid.volumes[:, None] * weights
+        reaction, magnitude, masses = (
+            (basis.swapaxes(1, 2) * (measure * (c @ reference.barycentric(X).T))[:, None]) @ basis
+            for c in (self._potential, np.abs(self._potential), density)
+        )
+        self._stiffness_factor = _stiffness_factors(envelopes)[0]
+        self._stiffness = self._stiffness_factor[:, None, None] * stiffness
+        # Lowered by more than rounding, here and in a factorisation, can have raised it.
+        softening = 64 * EPS * (self._stiffness + magnitude) * np.eye(basis.shape[2])
+        parts = [(slice(None), (self._stiffness + reaction - softening, masses))]
+        unknowns = self.space.numbering[self.space.cell_dofs]
+        self.pencil = assemble_pencil(comm, unknowns, self.space.local_size, parts, grid.tdim)
+        needed, cure = pencil_factor_cost(self.pencil)[1], "Use fewer cells, or leave out bounds."
         require_memory(comm, needed, f"Counting the eigenvalues of {self.space.size} unknowns", cure)
 
-    def exact_bound(self, discrete: Array) -> Array:
-        """What lower bounds on the discrete eigenvalues give for the exact ones."""
-        m = np.maximum(discrete, 0)
-        return m / (1 + (self._kappa * np.sqrt(m) + math.sqrt(self._omega)) ** 2)
+    @staticmethod
+    @abc.abstractmethod
+    def _interpolation_constants(envelopes: Envelopes) -> Array:
+        """(cell,): k^2, for the energy a0 with the cell's mean of A."""
 
-    def discrete_needed(self, exact: float) -> float:
-        """The inverse of `exact_bound`; infinite if this mesh cannot prove so much."""
-        room = 1 - exact * self._kappa**2
-        if room <= 0:
-            return math.inf
-        half = exact * self._kappa * math.sqrt(self._omega) / room
-        return (half + math.sqrt(half**2 + exact * (1 + self._omega) / room)) ** 2 * (1 + 1e-12)
+    @abc.abstractmethod
+    def _create_space(self) -> Space:
+        """The element's space on the grid of `self.envelopes`."""
 
-    @functools.cached_property
-    def _softened(self) -> Pencil:
-        """The pencil with its stiffness lowered by more than rounding can have raised it."""
-        pencil = self.space.pencil
-        A, diagonal = pencil.A.copy(), pencil.A.createVecLeft()
-        diagonal.array[:] = -64 * EPS * (np.abs(pencil.diagonals[0]) + abs(self._floor) * pencil.diagonals[1])
-        A.setDiagonal(diagonal, PETSc.InsertMode.ADD)
-        return Pencil(A, pencil.B, pencil.tdim)
+    @abc.abstractmethod
+    def _tabulate(self, X: Array) -> tuple[Array, Array]:
+        """The cell matrices of a0 as (cell, dof, dof), and the basis at X as (cell or 1, point, dof)."""
 
-    def at_most_below(self, discrete: float) -> int:
-        """No more discrete eigenvalues than this lie below a value, by inertia."""
-        report(f"bounds: counting the eigenvalues of {self.space.size} unknowns")
-        return count_below(self._softened, self._floor + discrete * (1 + 1e-12))
+    @classmethod
+    def _vertex_data(cls, envelopes: Envelopes) -> tuple[Array, Array, Array]:
+        """k^2 as (cell, 1), and as (cell, vertex) a linear V and rho whose eigenvalues lie below ours.
 
-    def bounds(self, modes: Modes, count: int) -> Array:
-        """Lower bounds from this space's approximate modes, which need not be accurate or complete.
-
-        Ritz values lie above the discrete eigenvalues. Lehmann's theorem turns them into values below.
+        Measured from the floor no eigenvalue is negative, so V may be lowered and rho raised.
         """
-        pencil, heights = self.space.pencil, modes.values - self._floor
-        cut = heights[-1] * (1 - 1e-3)
-        if cut <= 0:
-            return np.zeros(count)
-        X, shift = modes.vectors[:, heights < cut * (1 - 1e-4)], heights[-1] / 4
-        K = pencil.shifted(self._floor - shift)
-        BX = blocks.product(pencil.B, X)
-        images = (
-            blocks.product(K, X),
-            BX,
-            blocks.product(pencil.B, Solver(K, factor_kind(pencil.tdim), "count")(BX)),
-        )
-        A0, A1, A2 = (pencil.comm.bcast(blocks.gram(pencil.comm, X, Y)) for Y in images)
-        margins = np.diag(4 * len(A0) * rounding_errors(pencil, np.diag(A0) + abs(self._floor), X))
-        A2 += margins / np.diag(A0) ** 2
-        discrete = lehmann_bounds(A0 + margins, A1, A2, cut + shift, self.at_most_below(cut), count)
-        return self.exact_bound(discrete - shift)
+        k2 = cls._interpolation_constants(envelopes) / _stiffness_factors(envelopes)[1]
+        rho, floor = -envelopes.density.scale(-1).linear_minorant(), envelopes.floor
+        return k2[:, None], envelopes.shifted_potential(floor).linear_minorant() + floor * rho, rho
+
+    @classmethod
+    def coarseness(cls, envelopes: Envelopes, shift: float) -> Array:
+        """(cell,): the largest -2 k^2 m. A grid admits the shift if this is at most 1 on every cell."""
+        k2, V, rho = cls._vertex_data(envelopes)
+        return (2 * k2 * (shift * rho - V)).max(axis=1)
+
+    def compute_modes(self, count: int, spacing: float) -> tuple[Array, Array]:
+        """The lowest `count` discrete eigenpairs and some more, given about how far apart they are.
+
+        Returns:
+            The values mu, and a block (unknown, mode) that is orthonormal in the pencil's mass.
+        """
+        below = self._least_value - spacing, spacing, True
+        return slepc_pairs(self.pencil, count + num_guards(count), below, "direct", 1e-4, 0.5)[:2]
+
+    def transform(self, mu: Array) -> Array:
+        """The theorem's bounds on the exact eigenvalues, from lower bounds on the discrete ones."""
+        with np.errstate(all="ignore"):
+            bounds = np.where(self._kappa2 * mu > -1, self.shift + mu / (1 + self._kappa2 * mu), -np.inf)
+        return bounds.clip(self.envelopes.floor)
+
+    def certify(self, mu: Array, X: Array, count: int) -> Array:
+        """Guaranteed lower bounds on the `count` lowest exact eigenvalues.
+
+        The modes (mu, X) of `compute_modes` need be neither accurate nor complete. The inertia of A - cut B
+        counts the discrete eigenvalues below a cut. The negative Ritz values of (A - cut B)^-1 B lie above
+        its eigenvalues 1 / (mu - cut), which bounds those mu from below (Lehmann 1949).
+        """
+        report(f"bounds: counting the eigenvalues of {self.space.size} unknowns")
+        pencil, height = self.pencil, abs(mu[-1]) + abs(self.shift - self.envelopes.floor)
+        # Just clear of the highest value, so that the matrix is not singular.
+        cut = mu[-1] - 1e-3 * (mu[-1] - mu[:count][-1]) - 1e-7 * height
+        solver, BX = factorise_shifted(pencil, cut, "count"), blocks.product(pencil.B, X)
+        grams = pencil.comm.bcast([blocks.gram(pencil.comm, BX, Y) for Y in (solver(BX), X)])
+        tau, below = scipy.linalg.eigh(*grams, eigvals_only=True), solver.negative_eigenvalues
+        tau += 8 * len(tau) * EPS * np.abs(tau).max()
+        tau = tau[tau < 0]
+        if len(tau) > below:
+            raise contradiction(f"{len(tau)} Ritz values lie below a cut, but only {below} eigenvalues")
+        missed = np.full(below - len(tau), -np.inf)
+        return self.transform(np.concatenate([missed, cut + 1 / tau[::-1], np.full(count, cut)])[:count])

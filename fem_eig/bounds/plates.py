@@ -1,92 +1,135 @@
-"""Enclosing a plate's eigenvalues: Morley's from below, and their smooth companions' from above."""
+"""Enclosures for plates: Morley's element from below, Hsieh-Clough-Tocher splines from above."""
 
 import numpy as np
 
 from fem_eig.algebra.solvers import Solver
-from fem_eig.bounds.hypotheses import Materials, materials_of
+from fem_eig.bounds.envelopes import Envelopes
 from fem_eig.bounds.lehmann import EPS, Gram, ritz_bounds
-from fem_eig.bounds.nonconforming import FromBelow, refined_until
+from fem_eig.bounds.nonconforming import NonconformingBound
 from fem_eig.discretisation.bending import bending_law, symmetric_product
 from fem_eig.discretisation.companion import CUBIC, PIECES, Companion, cubics
 from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.summation import assemble_block, assemble_sparse, gather_on_cells
 from fem_eig.geometry import reference
-from fem_eig.geometry.grid import chunks
-from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.reference import direct_modes
-from fem_eig.problem.operator import Operator
-from fem_eig.runtime.parallel import Array
+from fem_eig.geometry.grid import ALL, chunks
+from fem_eig.runtime.parallel import Array, allreduce
+from fem_eig.spectrum import Spectrum
 
-_MOST_CELLS = 40_000
-_INVERSE_ITERATIONS = 2
+_MORLEY_CONSTANT = 0.25746
+"""k / h^2 for the form D^2 u : D^2 v (Carstensen and Gallistl 2014), rounded up."""
 _MORLEY_ERROR = 0.25
-"""About the relative error of a Morley eigenvalue, over (wavenumber h)^2."""
+"""About the relative error of a Morley eigenvalue, over (wavenumber h)^2. It only chooses the mesh."""
+_MAX_CELLS = 40_000
+"""The width falls only as 1 / cells, so a small tol would otherwise take all the memory."""
+_INVERSE_ITERATIONS = 2
+"""A companion has the first-order error of Morley's function in energy; inverse iteration smooths it away."""
 
 
-def enclose_plate(operator: Operator, count: int, top: float, tol: float | None) -> tuple[Array, Array]:
-    """Bounds measured from the floor: on this mesh, or with tol on one refined for values up to `top`."""
+class MorleyBound(NonconformingBound):
+    """The stiffness D is the scalar A."""
 
-    def excess(operator: Operator) -> Array:
-        materials = materials_of(operator)
-        waves = np.sqrt(max(top - materials.floor, 0) * materials.density / materials.diffusion[:, 0, 0])
-        return _MORLEY_ERROR * waves * operator.grid.diameters**2 / (tol or np.inf)
+    space: Morley
 
-    operator = refined_until(operator, excess, _MOST_CELLS)
-    below = FromBelow(operator)
-    assert isinstance(below.space, Morley)
-    modes = direct_modes(below.space, count)
-    return below.bounds(modes, count), _spline_bounds(below.space, modes, materials_of(operator))[:count]
+    @staticmethod
+    def _interpolation_constants(envelopes: Envelopes) -> Array:
+        # The bending energy is at least D (1 - |poisson|) D^2 u : D^2 u.
+        least = envelopes.roots[:, 0, 0] ** 2 * (1 - abs(envelopes.operator.problem.poisson))
+        return _MORLEY_CONSTANT**2 * envelopes.grid.diameters**4 / least
+
+    def _create_space(self) -> Morley:
+        return Morley(self.envelopes.operator)
+
+    def _tabulate(self, X: Array) -> tuple[Array, Array]:
+        envelopes = self.envelopes
+        H = self.space.hessians(ALL)[:, :, 0] * reference.orthonormal(X, 0)[0, 0, 0]
+        weights = (envelopes.grid.volumes * envelopes.roots[:, 0, 0] ** 2)[:, None, None]
+        law = bending_law(envelopes.operator.problem.poisson)
+        return weights * H.swapaxes(1, 2) @ law @ H, self.space.deflections(X, ALL)
 
 
-def _integrands(space: Morley, materials: Materials, cells: slice) -> tuple[Array, Array]:
-    """(cell, component, spline dof): what squares and sums, exactly, to the energy and to the mass."""
-    (points, weights), (few, few_weights) = reference.quadrature(2, 6), reference.quadrature(2, 2)
-    to_values = np.sqrt(weights)[:, None] * reference.basis(CUBIC, points)
-    to_bends = np.sqrt(few_weights)[:, None] * CUBIC.tabulate(2, few)[[3, 4, 4, 5], ..., 0]
+def enclose_plate(envelopes: Envelopes, spectrum: Spectrum, tol: float | None) -> tuple[Array, Array]:
+    """As `enclose_second_order`, on the spectrum's mesh or, with tol, on a refinement. Collective."""
+    count, top, grid = spectrum._first + len(spectrum), spectrum.values[-1], envelopes.grid
+
+    def error(each: Envelopes) -> Array:
+        """(cell,): Morley's relative error for the highest value, over tol."""
+        depth = -each.shifted_potential(top).coefficients.min(axis=0).clip(max=0)
+        return _MORLEY_ERROR * np.sqrt(depth) / each.roots[:, 0, 0] * each.grid.diameters**2 / (tol or np.inf)
+
+    # The cells needed go as the error, and bisection overshoots by about a quarter.
+    max_cells = max(_MAX_CELLS, 2 * grid.total_cells)
+    limit = max(1.0, 1.25 * float(allreduce(grid.comm, error(envelopes).sum())) / max_cells)
+    envelopes = envelopes.refine_until(lambda each: error(each) / limit, max_cells).prove_positive()
+    bound = MorleyBound(envelopes, top)
+    # A free plate's first bending mode is of the order of 100 D / (rho diameter^4) above the floor.
+    volumes, rho = envelopes.grid.volumes, envelopes.density.coefficients.mean(axis=0)
+    stiffness, mass = allreduce(grid.comm, [envelopes.roots[:, 0, 0] ** 2 @ volumes, rho @ volumes])
+    spacing = 100 * stiffness / mass / envelopes.operator.problem.domain.diameter**4
+    mu, X = bound.compute_modes(count, spacing)
+    heights = bound.transform(mu) - envelopes.floor + spacing
+    return bound.certify(mu, X, count), _spline_bounds(bound.space, X, heights, envelopes)[:count]
+
+
+def _integrands(space: Morley, envelopes: Envelopes, cells: slice) -> tuple[Array, Array]:
+    """Two (cell, row, spline dof) tables T, whose T^T T are the energy above the floor and the mass, exactly."""
+    excess, density, stiffness = (
+        envelopes.shifted_potential(envelopes.floor),
+        envelopes.density,
+        envelopes.diffusion,
+    )
+    (X, weights), (Y, bend_weights) = (
+        reference.quadrature(2, degree) for degree in (6 + excess.degree, 2 + stiffness.degree)
+    )
+    to_values = np.sqrt(weights)[:, None] * reference.basis(CUBIC, X)
+    to_bends = np.sqrt(bend_weights)[:, None] * CUBIC.tabulate(2, Y)[[3, 4, 4, 5], ..., 0]
     law = np.linalg.cholesky(bending_law(space.operator.problem.poisson)).T
     corners = space.grid.corners(cells)
-    nodal = cubics(corners, space.directions[cells], np.tile(np.eye(12), (len(corners), 1, 1)))
+    n, measure = len(corners), 2 / 3 * space.grid.volumes[cells, None]
+    nodal = cubics(corners, space.directions[cells], np.tile(np.eye(12), (n, 1, 1)))
     inverses = reference.inverse(
         (PIECES[:, 1:] - PIECES[:, :1]) @ (corners[:, None, 1:] - corners[:, None, :1])
     )
     inverses = inverses.swapaxes(2, 3).reshape(-1, 2, 2)
     chain = law @ symmetric_product(inverses[:, :, None], inverses[:, None]).reshape(-1, 3, 4)
-    bends = np.tensordot(chain, to_bends, 1).reshape(len(corners), 3, 3 * len(few), CUBIC.dim) @ nodal
-    values = (to_values @ nodal).reshape(len(corners), 3 * len(points), 12)
-    stiffness, excess, density = (
-        np.sqrt(2 / 3 * space.grid.volumes[cells] * coefficient[cells])[:, None, None]
-        for coefficient in (materials.diffusion[:, 0, 0], materials.excess, materials.density)
+    bends = np.tensordot(chain, to_bends, 1).reshape(n, 3, 3, len(Y), CUBIC.dim) @ nodal[:, :, None]
+    values = (to_values @ nodal).reshape(n, 3 * len(X), 12)
+    # The coefficients at the points of the three pieces.
+    X, Y = ((reference.barycentric(points) @ PIECES).reshape(-1, 2) for points in (X, Y))
+    D = measure * envelopes.roots[cells, :1, 0] ** 2 * stiffness.evaluate(Y, cells)[..., 0, 0]
+    bends = (np.sqrt(D).reshape(n, 3, 1, len(Y) // 3, 1) * bends).reshape(n, 3 * len(Y), 12)
+    potential, mass = (
+        np.sqrt(measure * c.evaluate(X, cells).clip(0))[..., None] * values for c in (excess, density)
     )
-    energy = [stiffness * bends.reshape(len(corners), 9 * len(few), 12)] + [excess * values] * bool(
-        excess.any()
-    )
-    return np.concatenate(energy, axis=1), density * values
+    return np.concatenate([bends, potential], axis=1) if potential.any() else bends, mass
 
 
-def _spline_bounds(space: Morley, modes: Modes, materials: Materials) -> Array:
-    """Ritz values of the modes' companions, after two steps of inverse iteration among the splines."""
-    comm, grid, companion, count = space.comm, space.grid, Companion(space), len(modes.values)
-    parts, dofs = chunks(grid.num_cells, 200), companion.dofs(modes.vectors)
+def _spline_bounds(space: Morley, X: Array, heights: Array, envelopes: Envelopes) -> Array:
+    """Upper bounds: the Ritz values of the companions of Morley modes X, improved by inverse iteration.
+
+    `heights` are positive, and about the modes' eigenvalues above the floor; they keep the iterates in scale.
+    """
+    comm, grid, companion, count = space.comm, space.grid, Companion(space), len(heights)
+    parts, dofs = chunks(grid.num_cells, 200), companion.dofs(X)
     allowed = np.tile(np.eye(12), (grid.num_cells, 1, 1))
     for vertex in range(3):
         pair = slice(6 + 2 * vertex, 8 + 2 * vertex)
         allowed[:, pair, pair] = companion.allowed_gradients[:, vertex]
     # The gradients that supports forbid keep an equation of their own, and are then projected away.
-    matrices, masses = (np.eye(12) - allowed) * materials.diffusion[:, :1, :1], np.empty(allowed.shape)
-    shift = (modes.values[-1] - modes.shift) / 10
+    matrices, masses = (np.eye(12) - allowed) * envelopes.roots[:, :1, :1] ** 2, np.empty(allowed.shape)
+    shift = heights[-1] / 10  # Makes the matrix of a free plate definite.
     for cells in parts:
-        energy, mass = (table @ allowed[cells] for table in _integrands(space, materials, cells))
+        energy, mass = (table @ allowed[cells] for table in _integrands(space, envelopes, cells))
         masses[cells] = mass.swapaxes(1, 2) @ mass
         matrices[cells] += energy.swapaxes(1, 2) @ energy + shift * masses[cells]
     unknowns, size = companion.unknowns()
     solver = Solver(assemble_sparse(comm, matrices, unknowns, unknowns, (size, size)), "planar", "spline")
     for _ in range(_INVERSE_ITERATIONS):
-        loads = assemble_block(comm, masses @ dofs, unknowns, size) * (modes.values - materials.floor + shift)
+        loads = assemble_block(comm, masses @ dofs, unknowns, size) * (heights + shift)
         dofs = allowed @ gather_on_cells(comm, solver(loads), unknowns)
 
-    grams, rounding = (Gram(count), Gram(count)), 16 * EPS * grid.diameters**2 / grid.volumes
+    grams, rounding = (Gram.zero(count), Gram.zero(count)), 16 * EPS * grid.diameters**2 / grid.volumes
     for cells in parts:
-        for gram, table in zip(grams, _integrands(space, materials, cells)):
+        for gram, table in zip(grams, _integrands(space, envelopes, cells)):
             sizes = np.linalg.norm(np.abs(table) @ np.abs(dofs[cells]), axis=1)
-            gram.add(table @ dofs[cells], rounding[cells, None] * sizes)
-    return ritz_bounds(grams[0].summed(comm), grams[1].summed(comm), count)
+            gram.accumulate(table @ dofs[cells], rounding[cells, None] * sizes)
+    return envelopes.floor + ritz_bounds(*(gram.sum_over_ranks(comm) for gram in grams))

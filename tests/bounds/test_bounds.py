@@ -6,11 +6,9 @@ from scipy.optimize import brentq
 
 import fem_eig
 from fem_eig import InputError
-from fem_eig.bounds.nonconforming import FromBelow
-from fem_eig.coefficients.constancy import Constancy
+from fem_eig.bounds.crouzeix_raviart import CrouzeixRaviartBound
+from fem_eig.bounds.envelopes import Envelopes
 from fem_eig.geometry.box import SIDES
-from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.operator import Operator
 
 
@@ -138,10 +136,10 @@ def test_other_ways_to_solve(options, chosen, width):
 
 def test_a_missed_discrete_mode_cannot_spoil_the_bound():
     problem = fem_eig.Problem(fem_eig.box([[0, 1], [0, 1.3]], 16))
-    below = FromBelow(Operator(problem, problem.domain.grid(1, 0)))
-    modes, exact = direct_modes(below.space, 4), sums(4, string(1), string(1.3))
-    assert below.bounds(modes, 4) == pytest.approx(exact, rel=0.04)
-    assert np.all(below.bounds(Modes(modes.space, modes.values[1:], modes.vectors[:, 1:], 0), 4) <= exact)
+    bound = CrouzeixRaviartBound(Envelopes(Operator(problem, problem.domain.grid(1, 0))), 50)
+    (mu, X), exact = bound.compute_modes(4, 10), sums(4, string(1), string(1.3))
+    assert bound.certify(mu, X, 4) == pytest.approx(exact, rel=0.04)
+    assert np.all(bound.certify(mu[1:], X[:, 1:], 4) <= exact)
 
 
 @pytest.mark.parametrize("cells", [pytest.param(1, marks=pytest.mark.parallel), 8])
@@ -167,27 +165,6 @@ def test_plates_with_free_sides_and_corners(sides):
     assert np.all(spectrum.upper - spectrum.lower < 0.1 * sharp.values[-1])
 
 
-@pytest.mark.parametrize(
-    ("text", "is_constant"),
-    [
-        ("where(x*y > 0, 2, 4)", True),
-        ("1 + exp(sign(x)) * (y < 1/3)", True),
-        ("where(max(abs(x), abs(y)) < 2/3, 1, 2)", True),
-        ("where(x > 0.1 and y > 5, 1, 2)", True),
-        ("where(x > 0.1, 1, 2)", False),
-        ("where(max(x - 0.1, 0) > 0, 1, 2)", False),
-        ("where(r < 0.001, 1, 2)", False),
-        ("where(x > 0, 1, 2 + y)", False),
-        ("2 + sin(3*pi*x)", False),
-        ("1 + exp(-1e8 * ((x - 0.1)^2 + (y - 0.2)^2))", False),
-    ],
-)
-def test_constancy_is_proved_not_sampled(text, is_constant):
-    problem = fem_eig.Problem(fem_eig.box([[-1, 1]] * 2, 6), density=text)
-    operator = Operator(problem, problem.domain.grid(1, 0))
-    assert np.isfinite(Constancy(operator.grid).values(operator.terms.density)).all() == is_constant
-
-
 def test_a_function_that_is_constant_on_each_cell():
     msh = mesh.create_unit_interval(comm, 8)
     density = fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -201,11 +178,11 @@ def test_a_function_that_is_constant_on_each_cell():
     [
         (fem_eig.Problem(fem_eig.ball()), "straight sides"),
         (fem_eig.Problem(fem_eig.ball(), kind="plate"), "straight sides"),
-        (fem_eig.Problem(fem_eig.radial(1)), "piecewise constant"),
-        (unit_box(2, 4, potential="x"), "potential is not provably constant"),
+        (fem_eig.Problem(fem_eig.radial(1)), "positive diffusion"),
+        (unit_box(2, 4, potential="sin(x)"), "potential is not provably a polynomial"),
         pytest.param(
             unit_box(2, 4, diffusion="where(x > 0.9, 1, 2)"),
-            "diffusion is not provably constant",
+            "diffusion is not provably a polynomial",
             marks=pytest.mark.parallel,
         ),
         (unit_box(2, 4, boundary={"xmax": {"robin": 1}}), "Robin"),

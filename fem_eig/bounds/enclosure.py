@@ -17,7 +17,7 @@ from fem_eig.runtime.progress import current_run, phase
 from fem_eig.spectrum import Spectrum
 
 _ENCLOSE_BY_ORDER = {2: enclose_second_order, 4: enclose_plate}
-"""The order of the differential operator decides which elements conform to it, and which bound it from below."""
+"""The operator's order decides which elements conform to it, and which bound it from below."""
 
 
 def with_bounds(problem: Problem, spectrum: Spectrum, tol: float | None) -> Spectrum:

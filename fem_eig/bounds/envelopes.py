@@ -78,7 +78,7 @@ class Envelopes:
         return self.potential + self.density.scale(-shift)
 
     def relative_error(self, height: float) -> float:
-        """The coefficients' rounding error, relative to A, to rho and to V - (floor - height) rho. Collective."""
+        """The relative rounding error of A, rho and V - (floor - height) rho together. Collective."""
         scalars = self.density, self.shifted_potential(self.floor - height)
         errors = sum(each.error / np.abs(each.coefficients.min(axis=0)) for each in scalars)
         return global_max(self.grid.comm, errors + self.diffusion.error / self.least_diffusion)
@@ -101,7 +101,7 @@ class Envelopes:
         return current
 
     def prove_positive(self) -> "Envelopes":
-        """Refine until the coefficients of A and rho are positive, as `floor` and the theorems need. Collective.
+        """Refine until the coefficients of A and rho are positive, as the theorems need. Collective.
 
         Raises:
             InputError: If A or rho vanishes somewhere, or so nearly that it cannot be told.

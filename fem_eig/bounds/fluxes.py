@@ -122,7 +122,7 @@ def equilibrate(
     def jumps(fields: Array) -> Array:
         return assemble_block(comm, fields[:, :outer], unknowns, local_size)
 
-    # A tiny cell's divergence magnifies the rounding in its fluxes, so one step of iterative refinement follows.
+    # A tiny cell's divergence magnifies the rounding in its fluxes, so the solve is repeated on the defect.
     w = np.zeros(sources.shape)
     for _ in range(2):
         defects = sources + element.divergence @ fluxes - reactions[:, None, None] * w

@@ -14,8 +14,8 @@ EPS = float(np.finfo(float).eps)
 def contradiction(what: str) -> SolverError:
     """The error for a result that the theorems exclude."""
     return SolverError(
-        f"No bounds can be guaranteed: {what}. A hypothesis has failed, or rounding has exceeded its margins. "
-        "Check that the mesh is conforming and has no degenerate cells, or leave out bounds."
+        f"No bounds can be guaranteed: {what}. A hypothesis has failed, or rounding has exceeded its "
+        "margins. Check that the mesh is conforming and has no degenerate cells, or leave out bounds."
     )
 
 
@@ -82,7 +82,7 @@ def _eigenvalues(A: Array, B: Array) -> Array:
 
 
 def ritz_bounds(energy: Gram, mass: Gram) -> Array:
-    """Upper bounds on the lowest eigenvalues, from conforming functions and an energy that is not negative."""
+    """Upper bounds on the lowest eigenvalues, from conforming functions and a semidefinite energy."""
     values = _eigenvalues(energy.above(), -(mass * -1).above())
     return values + 8 * len(values) * EPS * values[-1]
 

@@ -35,7 +35,7 @@ from fem_eig.runtime.parallel import Array, global_max, global_min
 from fem_eig.runtime.progress import report
 
 _TYPICAL_RESOLUTION = 0.2
-"""About k sqrt(-m) on a mesh that loses a few per cent. It balances two losses; any positive number is valid."""
+"""About k sqrt(-m) on a mesh that loses a few per cent. Any positive number gives a valid bound."""
 
 
 def _stiffness_factors(envelopes: Envelopes) -> tuple[Array, Array]:

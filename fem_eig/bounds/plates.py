@@ -71,7 +71,7 @@ def enclose_plate(envelopes: Envelopes, spectrum: Spectrum, tol: float | None) -
 
 
 def _integrands(space: Morley, envelopes: Envelopes, cells: slice) -> tuple[Array, Array]:
-    """Two (cell, row, spline dof) tables T, whose T^T T are the energy above the floor and the mass, exactly."""
+    """Two (cell, row, spline dof) tables T, whose T^T T are the energy above the floor and the mass."""
     excess, density, stiffness = (
         envelopes.shifted_potential(envelopes.floor),
         envelopes.density,

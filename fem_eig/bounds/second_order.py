@@ -1,4 +1,8 @@
-"""Enclosures for second-order operators: Ritz values from above; Crouzeix-Raviart, then Lehmann-Goerisch, from below."""
+"""Enclosures for second-order operators.
+
+Ritz values bound the eigenvalues from above. Crouzeix-Raviart elements bound them roughly from below,
+which proves that a gap in the computed spectrum is real; Lehmann-Goerisch then sharpens all below it.
+"""
 
 import numpy as np
 
@@ -74,7 +78,9 @@ def enclose_second_order(envelopes: Envelopes, spectrum: Spectrum, tol: float | 
             lower[: k + 1] = np.maximum(lower[: k + 1], rough)
             if upper[k] - lower[k] > 2 * allowance:
                 break  # The upper bound or the budget is the limit, for the lower values too.
-    if _is_conforming(spectrum):  # A higher degree may have found a better upper bound than the value reported.
+    if _is_conforming(
+        spectrum
+    ):  # A higher degree may have found a better upper bound than the value reported.
         upper = np.maximum(upper, np.append(upper[: spectrum._first], spectrum.values))
     return lower, upper
 
@@ -99,7 +105,7 @@ def _find_trial_functions(envelopes: Envelopes, spectrum: Spectrum, count: int) 
 
 
 def _relative_gaps(trial: TrialFunctions, count: int) -> Array:
-    """The gap after the `count`-th Ritz value and after each later one, over the next mode's kinetic energy."""
+    """The gaps from the `count`-th Ritz value on, each over the kinetic energy of the mode above it."""
     # Constant modes have none, and the gaps between them are rounding.
     return np.diff(trial.upper[count - 1 :]) / trial.kinetic[count:].clip(1e-7 * trial.kinetic.max() + 1e-300)
 
@@ -118,9 +124,11 @@ def _sharpen(
     shift = envelopes.floor - (cut - envelopes.floor) / 4
     lower, upper, previous = np.full(count, -np.inf), trial.upper[:count], np.inf
     while True:
-        grams = (gram.leading(n) for gram in (trial.energy, trial.mass, trial.residuals(shift)))
-        lower = np.maximum(lower, lehmann_goerisch_bounds(*grams, trial.values[:n], cut, shift)[:count])
-        upper = np.minimum(upper, trial.upper[:count])
+        energy, mass, residuals = (
+            gram.leading(n) for gram in (trial.energy, trial.mass, trial.residuals(shift))
+        )
+        sharp = lehmann_goerisch_bounds(energy, mass, residuals, trial.values[:n], cut, shift)
+        lower, upper = np.maximum(lower, sharp[:count]), np.minimum(upper, trial.upper[:count])
         excess = ((upper - lower) / widths).max() if np.isfinite(widths).all() else 0
         if not 1 < excess < previous / 2 or trial.space.size > _MAX_UNKNOWNS[tdim]:
             return lower, upper

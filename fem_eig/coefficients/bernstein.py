@@ -147,7 +147,7 @@ def expand(expression: Expr, grid: Grid, fitted: bool = True) -> Polynomial:
 
 
 class _Expansion:
-    """The rules of `expand` on a run of cells. A condition is the constant 1 or 0, or NaN if it may change."""
+    """The rules of `expand` on a run of cells. A condition is 1 or 0, or NaN if it may change."""
 
     def __init__(self, grid: Grid, cells: slice, tolerance: float) -> None:
         self._tdim, self._cells, self._corners = grid.tdim, cells, grid.corners(cells)

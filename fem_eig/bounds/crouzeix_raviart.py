@@ -68,8 +68,8 @@ def bound_adaptively(
 ) -> tuple[Array, Envelopes]:
     """Bound the lowest eigenvalues from below, refining until the last bound reaches a goal. Collective.
 
-    Refinement also ends when the estimated loss is well within the allowance, since the eigenvalue then
-    lies below the goal, and when the budget is spent.
+    Refinement also ends when the estimated loss is under half of the allowance or of the distance to the
+    goal, since the eigenvalue then lies below the goal; and when the budget is spent.
 
     Args:
         envelopes: On the grid to start from.
@@ -89,14 +89,17 @@ def bound_adaptively(
         bound = CrouzeixRaviartBound(envelopes.prove_positive(), shift)
         envelopes, (mu, X) = bound.envelopes, bound.compute_modes(count, 4 * allowance)
         estimates, cells = bound.transform(mu[:count]), envelopes.grid.total_cells
-        if estimates[-1] >= goal or 1.5 * cells > max_cells:
+        if estimates[-1] >= goal or 2 * cells > max_cells:
             break
         # Lower modes count too, by their distance: one of them may be spurious, and belong above the last.
-        losses = bound.estimate_losses(X[:, :count]) / (allowance + (estimates[-1] - estimates) / 2)
-        totals, indicators = allreduce(comm, losses.sum(axis=0)), losses.sum(axis=1)
-        if totals.max() < 0.5 and abs(bound.shift - estimates[-1]) <= allowance:
+        losses = bound.estimate_losses(X[:, :count]) / (1 + (estimates[-1] - estimates) / (2 * allowance))
+        totals = allreduce(comm, losses.sum(axis=0))
+        enough = max(allowance, goal - estimates[-1]) / 2
+        shift = min(goal, estimates[-1] + totals[-1])
+        if totals.max() > enough:
+            # Cells near or above the mean loss are refined; near the budget, by one bisection only.
+            excess = 1.5 * losses.sum(axis=1) * cells / totals.sum()
+            envelopes = envelopes.refine(excess if 4 * cells < max_cells else excess.clip(max=2))
+        elif abs(bound.shift - shift) <= 2 * enough:
             break
-        shift = min(goal, estimates[-1] + totals[-1] * allowance)
-        if totals.max() >= 0.5:
-            envelopes = envelopes.refine(1.5 * indicators * cells / totals.sum())
     return bound.certify(mu, X, count), envelopes

@@ -48,11 +48,11 @@ def with_bounds(problem: Problem, spectrum: Spectrum, tol: float | None) -> Spec
 
 
 def _enclose(operator: Operator, spectrum: Spectrum, tol: float | None) -> tuple[Array, Array]:
-    envelopes, order = Envelopes(operator).prove_positive(), 4 if operator.is_plate else 2
+    envelopes = Envelopes(operator).prove_positive()
     if not len(spectrum):
         return np.zeros(0), np.zeros(0)
-    lower, upper = _ENCLOSE_BY_ORDER[order](envelopes, spectrum, tol)
-    margins = _data_margins(envelopes, upper, order)
+    lower, upper, kinetic = _ENCLOSE_BY_ORDER[operator.physics.order](envelopes, spectrum, tol)
+    margins = _data_margins(envelopes, upper, kinetic)
     lower, upper = np.maximum.accumulate(lower - margins), upper + margins
     _require_order(lower, upper, "upper bound")
     lower, upper = lower[spectrum._first :], upper[spectrum._first :]
@@ -67,16 +67,18 @@ def _require_order(lower: Array, above: Array, name: str) -> None:
             raise contradiction(f"a lower bound, {low:.16g}, exceeds its {name}, {high:.16g}")
 
 
-def _data_margins(envelopes: Envelopes, upper: Array, order: int) -> Array:
+def _data_margins(envelopes: Envelopes, upper: Array, kinetic: Array) -> Array:
     """How far the eigenvalues may move by the rounding of the coefficients and of the vertices. Collective.
 
     A relative change in the coefficients changes an eigenvalue's height above the floor by as much.
-    Moving a side or an interface by eps |x| changes it by about eps |x| times the wavenumber, relatively.
+    Moving a side or an interface by eps |x| changes that height, relatively, by about eps |x| times the
+    mode's wavenumber, which follows from its kinetic energy.
     """
     heights = (upper - envelopes.floor).clip(1e-300)
     softest = np.linalg.eigvalsh(envelopes.roots @ envelopes.roots.swapaxes(1, 2))[:, 0]
     slowness = global_max(envelopes.grid.comm, envelopes.density.magnitude / softest)
-    phases = (heights * slowness) ** (1 / order) * np.abs(envelopes.operator.problem.domain.bounds).max()
+    wavenumbers = (kinetic.clip(0) * slowness) ** (1 / envelopes.operator.physics.order)
+    phases = wavenumbers * np.abs(envelopes.operator.problem.domain.bounds).max()
     geometry = 64 * EPS * heights * (1 + phases) + 8 * EPS * abs(envelopes.floor)
     # Twice the height is perturbed, once on this mesh and once on the refined one.
     return geometry + 4 * envelopes.relative_error(heights[-1]) * heights[-1]

@@ -33,7 +33,7 @@ def require_hypotheses(problem: Problem) -> None:
         InputError: Naming the hypothesis that fails.
     """
     domain = problem.domain
-    if problem._user_forms is not None:
+    if problem._physics.has_user_forms:
         raise _refusal("an operator given by its coefficients", "this one is given as forms")
     if domain.angular_momentum is not None:
         raise _refusal("positive diffusion and density", "a radial problem's weight r^2 vanishes at r = 0")

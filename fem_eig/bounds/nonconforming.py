@@ -23,7 +23,8 @@ import scipy.linalg
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import pencil_factor_cost
-from fem_eig.algebra.solvers import factorise_shifted
+from fem_eig.algebra.inertia import Inertia
+from fem_eig.algebra.shifts import Floor
 from fem_eig.bounds.envelopes import Envelopes
 from fem_eig.bounds.lehmann import EPS, contradiction
 from fem_eig.discretisation.pencil import assemble_pencil
@@ -33,20 +34,6 @@ from fem_eig.methods.steps.coarse import num_guards, slepc_pairs
 from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.parallel import Array, global_max, global_min
 from fem_eig.runtime.progress import report
-
-_TYPICAL_RESOLUTION = 0.2
-"""About k sqrt(-m) on a mesh that loses a few per cent. Any positive number gives a valid bound."""
-
-
-def _stiffness_factors(envelopes: Envelopes) -> tuple[Array, Array]:
-    """Per cell, (p, q) such that a(u, u) >= p a0(Iu, Iu) + q a0(e, e), where a0 has the mean of A.
-
-    p = q = theta always holds, but loses O(h). Only the deviation of A from its mean couples Iu and e;
-    if sigma bounds its root mean square, Young's inequality gives p = 1 - sigma^2 / t and q = theta - t.
-    """
-    theta, sigma = envelopes.least_diffusion, np.sqrt((envelopes.deviations**2).mean(axis=0))
-    p, t = 1 - sigma * (sigma + _TYPICAL_RESOLUTION) / theta, theta * sigma / (sigma + _TYPICAL_RESOLUTION)
-    return np.maximum(p, theta), np.where(p > theta, theta - t, theta)
 
 
 class NonconformingBound(abc.ABC):
@@ -66,7 +53,7 @@ class NonconformingBound(abc.ABC):
             shift: Where the bounds are to be sharpest.
         """
         self.envelopes, grid, comm = envelopes, envelopes.grid, envelopes.grid.comm
-        k2, V, rho = self._vertex_data(envelopes)
+        self._stiffness_factor, k2, V, rho = self._simplify(envelopes, shift)
         self.shift = min(shift, global_min(comm, (V + 0.5 / k2) / rho))
         # m / (1 + k^2 m) is concave, so for a linear m it lies above its interpolant at the vertices.
         m = V - self.shift * rho
@@ -82,7 +69,6 @@ class NonconformingBound(abc.ABC):
             (basis.swapaxes(1, 2) * (measure * (c @ reference.barycentric(X).T))[:, None]) @ basis
             for c in (self._potential, np.abs(self._potential), density)
         )
-        self._stiffness_factor = _stiffness_factors(envelopes)[0]
         self._stiffness = self._stiffness_factor[:, None, None] * stiffness
         # Lowered by more than rounding, here and in a factorisation, can have raised it.
         softening = 64 * EPS * (self._stiffness + magnitude) * np.eye(basis.shape[2])
@@ -106,19 +92,31 @@ class NonconformingBound(abc.ABC):
         """The cell matrices of a0 as (cell, dof, dof), and the basis at X as (cell or 1, point, dof)."""
 
     @classmethod
-    def _vertex_data(cls, envelopes: Envelopes) -> tuple[Array, Array, Array]:
-        """k^2 as (cell, 1), and as (cell, vertex) a linear V and rho whose eigenvalues lie below ours.
+    def _simplify(cls, envelopes: Envelopes, shift: float) -> tuple[Array, Array, Array, Array]:
+        """Coefficients that the theorem can take, and whose eigenvalues lie below ours by O(h^2).
 
-        Measured from the floor no eigenvalue is negative, so V may be lowered and rho raised.
+        Measured from the floor no eigenvalue is negative, so V may be lowered and rho raised to linear
+        functions. For A, a(u, u) >= p a0(Iu, Iu) + q a0(e, e) holds with p = q = theta, but that loses O(h).
+        Only the deviation of A from its mean couples Iu and e. If sigma bounds its root mean square,
+        Young's inequality gives p = 1 - sigma^2 / t and q = theta - t for any t in (0, theta).
+
+        Returns:
+            p (cell,); k^2 / q (cell, 1); and V and rho, each as (cell, vertex).
         """
-        k2 = cls._interpolation_constants(envelopes) / _stiffness_factors(envelopes)[1]
+        k2, theta = cls._interpolation_constants(envelopes), envelopes.least_diffusion
         rho, floor = -envelopes.density.scale(-1).linear_minorant(), envelopes.floor
-        return k2[:, None], envelopes.shifted_potential(floor).linear_minorant() + floor * rho, rho
+        V = envelopes.shifted_potential(floor).linear_minorant() + floor * rho
+        # t = theta sigma / (sigma + r) minimises the loss sigma^2 / t + r^2 / q, where r^2 = k^2 |m|.
+        sigma = np.sqrt((envelopes.deviations**2).mean(axis=0))
+        r = np.maximum(np.sqrt(k2 * np.abs(V - shift * rho).max(axis=1)), sigma + EPS)
+        p = 1 - sigma * (sigma + r) / theta
+        q = np.where(p > theta, theta * r / (sigma + r), theta)
+        return np.maximum(p, theta), (k2 / q)[:, None], V, rho
 
     @classmethod
     def coarseness(cls, envelopes: Envelopes, shift: float) -> Array:
         """(cell,): the largest -2 k^2 m. A grid admits the shift if this is at most 1 on every cell."""
-        k2, V, rho = cls._vertex_data(envelopes)
+        _, k2, V, rho = cls._simplify(envelopes, shift)
         return (2 * k2 * (shift * rho - V)).max(axis=1)
 
     def compute_modes(self, count: int, spacing: float) -> tuple[Array, Array]:
@@ -127,8 +125,8 @@ class NonconformingBound(abc.ABC):
         Returns:
             The values mu, and a block (unknown, mode) that is orthonormal in the pencil's mass.
         """
-        below = self._least_value - spacing, spacing, True
-        return slepc_pairs(self.pencil, count + num_guards(count), below, "direct", 1e-4, 0.5)[:2]
+        floor = Floor(self._least_value - spacing, spacing, holds=True)
+        return slepc_pairs(self.pencil, count + num_guards(count), floor, "direct", 1e-4, 0.5)[:2]
 
     def transform(self, mu: Array) -> Array:
         """The theorem's bounds on the exact eigenvalues, from lower bounds on the discrete ones."""
@@ -147,7 +145,7 @@ class NonconformingBound(abc.ABC):
         pencil, height = self.pencil, abs(mu[-1]) + abs(self.shift - self.envelopes.floor)
         # Just clear of the highest value, so that the matrix is not singular.
         cut = mu[-1] - 1e-3 * (mu[-1] - mu[:count][-1]) - 1e-7 * height
-        solver, BX = factorise_shifted(pencil, cut, "count"), blocks.product(pencil.B, X)
+        solver, BX = Inertia(pencil, "count").factorise(cut), blocks.product(pencil.B, X)
         grams = pencil.comm.bcast([blocks.gram(pencil.comm, BX, Y) for Y in (solver(BX), X)])
         tau, below = scipy.linalg.eigh(*grams, eigvals_only=True), solver.negative_eigenvalues
         tau += 8 * len(tau) * EPS * np.abs(tau).max()

@@ -1,5 +1,7 @@
 """Enclosures for plates: Morley's element from below, Hsieh-Clough-Tocher splines from above."""
 
+from typing import cast
+
 import numpy as np
 
 from fem_eig.algebra.solvers import Solver
@@ -12,6 +14,7 @@ from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.summation import assemble_block, assemble_sparse, gather_on_cells
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import ALL, chunks
+from fem_eig.physics.plate.equation import Plate
 from fem_eig.runtime.parallel import Array, allreduce
 from fem_eig.spectrum import Spectrum
 
@@ -25,6 +28,10 @@ _INVERSE_ITERATIONS = 2
 """A companion has the first-order error of Morley's function in energy; inverse iteration smooths it away."""
 
 
+def _poisson(envelopes: Envelopes) -> float:
+    return cast(Plate, envelopes.operator.physics).poisson
+
+
 class MorleyBound(NonconformingBound):
     """The stiffness D is the scalar A."""
 
@@ -33,7 +40,7 @@ class MorleyBound(NonconformingBound):
     @staticmethod
     def _interpolation_constants(envelopes: Envelopes) -> Array:
         # The bending energy is at least D (1 - |poisson|) D^2 u : D^2 u.
-        least = envelopes.roots[:, 0, 0] ** 2 * (1 - abs(envelopes.operator.problem.poisson))
+        least = envelopes.roots[:, 0, 0] ** 2 * (1 - abs(_poisson(envelopes)))
         return _MORLEY_CONSTANT**2 * envelopes.grid.diameters**4 / least
 
     def _create_space(self) -> Morley:
@@ -43,11 +50,11 @@ class MorleyBound(NonconformingBound):
         envelopes = self.envelopes
         H = self.space.hessians(ALL)[:, :, 0] * reference.orthonormal(X, 0)[0, 0, 0]
         weights = (envelopes.grid.volumes * envelopes.roots[:, 0, 0] ** 2)[:, None, None]
-        law = bending_law(envelopes.operator.problem.poisson)
+        law = bending_law(_poisson(envelopes))
         return weights * H.swapaxes(1, 2) @ law @ H, self.space.deflections(X, ALL)
 
 
-def enclose_plate(envelopes: Envelopes, spectrum: Spectrum, tol: float | None) -> tuple[Array, Array]:
+def enclose_plate(envelopes: Envelopes, spectrum: Spectrum, tol: float | None) -> tuple[Array, Array, Array]:
     """As `enclose_second_order`, on the spectrum's mesh or, with tol, on a refinement. Collective."""
     count, top, grid = spectrum._first + len(spectrum), spectrum.values[-1], envelopes.grid
 
@@ -60,14 +67,16 @@ def enclose_plate(envelopes: Envelopes, spectrum: Spectrum, tol: float | None) -
     max_cells = max(_MAX_CELLS, 2 * grid.total_cells)
     limit = max(1.0, 1.25 * float(allreduce(grid.comm, error(envelopes).sum())) / max_cells)
     envelopes = envelopes.refine_until(lambda each: error(each) / limit, max_cells).prove_positive()
-    bound = MorleyBound(envelopes, top)
+    # The loss goes as (lambda - shift)^2, so relative to lambda it is least for the shift nearest to zero.
+    bound = MorleyBound(envelopes, min(max(0, spectrum.values[0]), top))
     # A free plate's first bending mode is of the order of 100 D / (rho diameter^4) above the floor.
     volumes, rho = envelopes.grid.volumes, envelopes.density.coefficients.mean(axis=0)
     stiffness, mass = allreduce(grid.comm, [envelopes.roots[:, 0, 0] ** 2 @ volumes, rho @ volumes])
     spacing = 100 * stiffness / mass / envelopes.operator.problem.domain.diameter**4
     mu, X = bound.compute_modes(count, spacing)
     heights = bound.transform(mu) - envelopes.floor + spacing
-    return bound.certify(mu, X, count), _spline_bounds(bound.space, X, heights, envelopes)[:count]
+    upper = _spline_bounds(bound.space, X, heights, envelopes)[:count]
+    return bound.certify(mu, X, count), upper, upper - envelopes.floor
 
 
 def _integrands(space: Morley, envelopes: Envelopes, cells: slice) -> tuple[Array, Array]:
@@ -82,7 +91,7 @@ def _integrands(space: Morley, envelopes: Envelopes, cells: slice) -> tuple[Arra
     )
     to_values = np.sqrt(weights)[:, None] * reference.basis(CUBIC, X)
     to_bends = np.sqrt(bend_weights)[:, None] * CUBIC.tabulate(2, Y)[[3, 4, 4, 5], ..., 0]
-    law = np.linalg.cholesky(bending_law(space.operator.problem.poisson)).T
+    law = np.linalg.cholesky(bending_law(_poisson(envelopes))).T
     corners = space.grid.corners(cells)
     n, measure = len(corners), 2 / 3 * space.grid.volumes[cells, None]
     nodal = cubics(corners, space.directions[cells], np.tile(np.eye(12), (n, 1, 1)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_eig.bounds.crouzeix_raviart import bound_adaptively
 from fem_eig.bounds.envelopes import Envelopes
-from fem_eig.bounds.lehmann import lehmann_goerisch_bounds
+from fem_eig.bounds.lehmann import Gram, lehmann_goerisch_bounds
 from fem_eig.bounds.trial_functions import TrialFunctions
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import interpolate
@@ -38,7 +38,9 @@ def _is_conforming(spectrum: Spectrum) -> bool:
     return V.ufl_element().sobolev_space.name == "H1" and on_grid and spectrum.method != "extrapolation"
 
 
-def enclose_second_order(envelopes: Envelopes, spectrum: Spectrum, tol: float | None) -> tuple[Array, Array]:
+def enclose_second_order(
+    envelopes: Envelopes, spectrum: Spectrum, tol: float | None
+) -> tuple[Array, Array, Array]:
     """Enclose the eigenvalues from the lowest to the last of a spectrum. Collective.
 
     Args:
@@ -47,7 +49,8 @@ def enclose_second_order(envelopes: Envelopes, spectrum: Spectrum, tol: float | 
         tol: If given, the relative accuracy that the spectrum was solved to.
 
     Returns:
-        Lower and upper bounds, without the margins for the rounding of the problem's data.
+        Lower bounds and upper bounds, both without margins for the rounding of the problem's data; and about
+        each mode's kinetic energy, on which those margins depend.
     """
     count, tdim = spectrum._first + len(spectrum), envelopes.grid.tdim
     # The residuals are overestimated by 1 / positivity, which a few more cells keep below 5.
@@ -61,13 +64,17 @@ def enclose_second_order(envelopes: Envelopes, spectrum: Spectrum, tol: float | 
     refined = envelopes
     if gaps.max(initial=0) > _LEAST_GAP[tdim]:
         n = count + int(np.argmax(gaps >= 0.6 * gaps.max()))  # The first gap that is nearly the widest.
-        allowance = (1 - _SHARE_OF_GAP[tdim]) * (trial.upper[n] - trial.upper[n - 1])
-        rough, refined = bound_adaptively(
-            envelopes, n + 1, trial.upper[n] - allowance, allowance, _MAX_CELLS[tdim]
-        )
-        lower = rough[:count]
+        gap = trial.upper[n] - trial.upper[n - 1]
+        # Closer to the floor, 1 / (V - shift rho) would magnify the residuals; further, the width grows.
+        shift = envelopes.floor - (trial.upper[n] - envelopes.floor) / 4
+        residuals = trial.residuals(shift)
+        # A gap that is not far above the values' own errors may not be there, and is worth less effort.
+        budget = _MAX_CELLS[tdim] / (1 if np.diag(residuals.matrix)[:count].max() < gap / 10 else 10)
+        allowance = (1 - _SHARE_OF_GAP[tdim]) * gap
+        rough, refined = bound_adaptively(envelopes, n + 1, trial.upper[n] - allowance, allowance, budget)
+        lower, widths = rough[:count], 10 * (tol or np.inf) * scales
         if rough[n] > trial.upper[n - 1]:
-            sharp, upper = _sharpen(trial, envelopes, n, rough[n], 10 * (tol or np.inf) * scales)
+            sharp, upper = _sharpen(trial, residuals, n, rough[n], shift, widths)
             lower = np.maximum(lower, sharp)
     for k in reversed(range(count)):
         allowance = _ROUGH_LOSS[tdim] * scales[k]
@@ -82,7 +89,7 @@ def enclose_second_order(envelopes: Envelopes, spectrum: Spectrum, tol: float | 
         spectrum
     ):  # A higher degree may have found a better upper bound than the value reported.
         upper = np.maximum(upper, np.append(upper[: spectrum._first], spectrum.values))
-    return lower, upper
+    return lower, upper, trial.kinetic[:count]
 
 
 def _find_trial_functions(envelopes: Envelopes, spectrum: Spectrum, count: int) -> TrialFunctions:
@@ -111,26 +118,23 @@ def _relative_gaps(trial: TrialFunctions, count: int) -> Array:
 
 
 def _sharpen(
-    trial: TrialFunctions, envelopes: Envelopes, n: int, cut: float, widths: Array
+    trial: TrialFunctions, residuals: Gram, n: int, cut: float, shift: float, widths: Array
 ) -> tuple[Array, Array]:
     """Lehmann-Goerisch and Ritz bounds on the first len(widths) eigenvalues, given lambda_(n+1) >= cut.
 
-    The shift must lie below the floor, and the width is the residual times (cut - shift) / (cut - lambda).
-    Under a deep, narrow well that factor is huge, so the degree is raised while an interval is wider than
-    its entry of `widths`, and while that halves it.
+    An interval's width is the residual times (cut - shift) / (cut - lambda), and the shift lies below the
+    floor. Above a deep, narrow well that factor is huge. So the degree is raised while an interval is wider
+    than its entry of `widths`, as long as that halves it.
     """
-    count, tdim = len(widths), envelopes.grid.tdim
-    # Closer to the floor, 1 / (V - shift rho) would magnify the residual; further, the factor above grows.
-    shift = envelopes.floor - (cut - envelopes.floor) / 4
+    count, tdim = len(widths), trial.space.grid.tdim
     lower, upper, previous = np.full(count, -np.inf), trial.upper[:count], np.inf
     while True:
-        energy, mass, residuals = (
-            gram.leading(n) for gram in (trial.energy, trial.mass, trial.residuals(shift))
-        )
-        sharp = lehmann_goerisch_bounds(energy, mass, residuals, trial.values[:n], cut, shift)
+        energy, mass = trial.energy.leading(n), trial.mass.leading(n)
+        sharp = lehmann_goerisch_bounds(energy, mass, residuals.leading(n), trial.values[:n], cut, shift)
         lower, upper = np.maximum(lower, sharp[:count]), np.minimum(upper, trial.upper[:count])
         excess = ((upper - lower) / widths).max() if np.isfinite(widths).all() else 0
         if not 1 < excess < previous / 2 or trial.space.size > _MAX_UNKNOWNS[tdim]:
             return lower, upper
-        space, previous = Space(envelopes.operator, trial.space.degree + (2 if tdim < 3 else 1)), excess
-        trial = TrialFunctions(space, direct_modes(space, n).vectors[:, :n], envelopes)
+        space, previous = Space(trial.space.operator, trial.space.degree + (2 if tdim < 3 else 1)), excess
+        trial = TrialFunctions(space, direct_modes(space, n).vectors[:, :n], trial.envelopes)
+        residuals = trial.residuals(shift)

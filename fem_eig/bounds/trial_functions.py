@@ -47,7 +47,7 @@ class TrialFunctions:
 
     def __init__(self, space: Space, X: Array, envelopes: Envelopes) -> None:
         """Take the functions as a block X (unknown, function), and the coefficients on the space's grid."""
-        self.space, self._envelopes = space, envelopes
+        self.space, self.envelopes = space, envelopes
         grid, degree = space.grid, space.degree
         # Fluxes of one degree more cost little below 3-D, and make their own error negligible.
         self._flux_degree = degree + (grid.tdim < 3 or degree == 1)
@@ -82,7 +82,7 @@ class TrialFunctions:
 
     def _sample(self) -> Iterator[_Samples]:
         """Runs of cells that have their vertices in the same order, and so share their tables."""
-        (X, weights), envelopes, element = self._rule, self._envelopes, self.space.element
+        (X, weights), envelopes, element = self._rule, self.envelopes, self.space.element
         orders, kinds = np.unique(self._orders, axis=0, return_inverse=True)
         for kind, order in enumerate(orders):
             corners, roots = reference.vertices(X.shape[1])[order], np.sqrt(weights)[:, None]
@@ -118,7 +118,7 @@ class TrialFunctions:
         Args:
             shift: Below the envelopes' floor, so that c is positive.
         """
-        envelopes, element = self._envelopes, FluxElement(self._flux_degree, *self._rule)
+        envelopes, element = self.envelopes, FluxElement(self._flux_degree, *self._rule)
         theta = envelopes.least_diffusion[:, None, None]
         c = envelopes.shifted_potential(shift).coefficients.min(axis=0)[:, None, None]
         # Piola's map, scaled as the samples are.

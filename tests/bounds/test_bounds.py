@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
+from enclosing import assert_encloses
 from known import LSHAPE, LSHAPE_VALUES, comm, string, sums, unit_box, unit_box_values
 from scipy.optimize import brentq
 
@@ -10,14 +11,6 @@ from fem_eig.bounds.crouzeix_raviart import CrouzeixRaviartBound
 from fem_eig.bounds.envelopes import Envelopes
 from fem_eig.geometry.box import SIDES
 from fem_eig.problem.operator import Operator
-
-
-def assert_encloses(spectrum, exact, width=np.inf, trust=0.0):
-    exact = np.asarray(exact)
-    scale = np.where(exact == 0, np.abs(exact[exact != 0]).min(), np.abs(exact))
-    assert np.all(spectrum.lower <= exact + trust * scale)
-    assert np.all(exact - trust * scale <= spectrum.upper)
-    assert np.all(spectrum.upper - spectrum.lower <= width * scale)
 
 
 def layered_string(cut, A, V, rho, count, top=3000):

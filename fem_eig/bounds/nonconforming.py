@@ -125,7 +125,7 @@ class NonconformingBound(abc.ABC):
         Returns:
             The values mu, and a block (unknown, mode) that is orthonormal in the pencil's mass.
         """
-        floor = Floor(self._least_value - spacing, spacing, holds=True)
+        floor = Floor(self._least_value - float(spacing), float(spacing), holds=True)
         return slepc_pairs(self.pencil, count + num_guards(count), floor, "direct", 1e-4, 0.5)[:2]
 
     def transform(self, mu: Array) -> Array:

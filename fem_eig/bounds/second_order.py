@@ -76,15 +76,17 @@ def enclose_second_order(
         if rough[n] > trial.upper[n - 1]:
             sharp, upper = _sharpen(trial, residuals, n, rough[n], shift, widths)
             lower = np.maximum(lower, sharp)
+    missed = np.inf
     for k in reversed(range(count)):
         allowance = _ROUGH_LOSS[tdim] * scales[k]
-        if upper[k] - lower[k] > 2 * allowance:
+        # Next to a value that stayed wide, the budget or the upper bound is the limit, not the shift.
+        if upper[k] - lower[k] > 2 * allowance and missed - upper[k] > scales[k] / 2:
             rough, refined = bound_adaptively(
                 refined, k + 1, upper[k] - allowance, allowance, _MAX_CELLS[tdim] / 4
             )
             lower[: k + 1] = np.maximum(lower[: k + 1], rough)
             if upper[k] - lower[k] > 2 * allowance:
-                break  # The upper bound or the budget is the limit, for the lower values too.
+                missed = upper[k]
     if _is_conforming(
         spectrum
     ):  # A higher degree may have found a better upper bound than the value reported.

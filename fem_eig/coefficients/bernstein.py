@@ -225,8 +225,10 @@ class _Expansion:
         """(cell,): the sign of left - right inside each cell; NaN where it may change."""
         difference = self(left) + self(right).scale(-1)
         least, most = difference.coefficients.min(axis=0), difference.coefficients.max(axis=0)
-        # Only for a plane: a nonlinear function may stay within rounding of zero on a much wider strip.
-        zero = np.nan_to_num(self._relative_tolerance * (most - least)) if difference.degree <= 1 else 0
+        # A vertex within rounding of a plane counts as lying on it. A nonlinear function gets no such
+        # benefit, since it may stay within rounding of zero on a much wider strip.
+        slack = np.nan_to_num(self._relative_tolerance * (most - least))
+        zero = slack if difference.degree <= 1 else -difference.error
         sign = np.where((least < -zero) & (most > zero), np.nan, np.sign(least + most))
         # max(x, y) < 1 and x y > 0 can be decided where max(x, y) has a kink, or x y is not linear.
         for a, b, direction in ((left, right, 1), (right, left, -1)):

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from fem_eig.discretisation import kernels
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
+from fem_eig.discretisation.subdomain_matrix import AnyMatrix, multiply
 from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.parallel import Array, Comm, allreduce
 
@@ -26,6 +26,12 @@ def random(comm: Comm, rows: int, columns: int) -> Array:
 def take_rows(X: Array, rows: Array) -> Array:
     """Some rows, as a block."""
     return X.T.take(rows, axis=1).T
+
+
+def put_rows(X: Array, rows: Array, values: Array) -> None:
+    """Do `X[rows] = values`, column by column, which is faster for a column-major block."""
+    for column, new in zip(X.T, values.T):
+        column[rows] = new
 
 
 @contextmanager
@@ -49,24 +55,24 @@ def by_columns(apply: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: Mat, X: Ar
     y.destroy()
 
 
-def product(matrix: Mat, X: Array, out: Array | None = None) -> Array:
+def product(matrix: AnyMatrix, X: Array, out: Array | None = None) -> Array:
     """matrix @ X."""
     Y = empty(matrix.getLocalSize()[0], X.shape[1]) if out is None else out
-    kernels.multiply([matrix], np.asfortranarray(X, float), [Y])
+    multiply([matrix], np.asfortranarray(X, float), [Y])
     return Y
 
 
-def remainder(R: Array, matrix: Mat, X: Array, out: Array | None = None) -> Array:
+def remainder(R: Array, matrix: AnyMatrix, X: Array, out: Array | None = None) -> Array:
     """R - matrix @ X. `out` may be R."""
     Y = empty(*R.shape) if out is None else out
-    kernels.multiply([matrix], np.asfortranarray(X, float), [Y], np.asfortranarray(R, float))
+    multiply([matrix], np.asfortranarray(X, float), [Y], np.asfortranarray(R, float))
     return Y
 
 
 def images(pencil: Pencil, X: Array, out: Sequence[Array] = ()) -> Sequence[Array]:
     """A @ X and B @ X, for little more than the cost of one."""
     out = out or [empty(*X.shape) for _ in range(2)]
-    kernels.multiply([pencil.A, pencil.B], np.asfortranarray(X, float), out)
+    multiply(pencil.operators, np.asfortranarray(X, float), out)
     return out
 
 

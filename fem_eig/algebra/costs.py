@@ -17,7 +17,7 @@ def factor_cost(size: float, entries: float, tdim: int) -> tuple[float, float]:
 
 def pencil_factor_cost(pencil: Pencil) -> tuple[float, float]:
     """`factor_cost` of a pencil's matrices."""
-    return factor_cost(pencil.size, pencil.A.getInfo()["nz_used"], pencil.tdim)
+    return factor_cost(pencil.size, pencil.entries, pencil.tdim)
 
 
 def can_factorise(space: Space) -> bool:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.solvers import Kind, Solver
-from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, submatrix
+from fem_eig.discretisation.matrices import Mat, from_rows, own_rows, selection, submatrix
 from fem_eig.runtime.parallel import Array, collective, global_any
 
 
@@ -33,10 +33,8 @@ class RegionSolver:
 
 def stacking(K: Mat, unknowns: list[Array]) -> Mat:
     """The matrix that copies each of a rank's sets of global unknowns to that rank, one after another."""
-    columns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
-    count = len(columns)
-    selection = sp.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, K.getSize()[0]))
-    return from_rows(K.comm.tompi4py(), selection, K.getLocalSize()[0])
+    wanted = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
+    return selection(K.comm.tompi4py(), wanted, K.getLocalSize()[0])
 
 
 def stacked_blocks(matrix: Mat, rows: list[Array], columns: list[Array]) -> Mat:

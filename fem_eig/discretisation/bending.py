@@ -6,10 +6,9 @@ unknowns and Morley's stiffness matrix.
 """
 
 import functools
-from typing import Any
+from typing import cast
 
 import numpy as np
-from dolfinx import fem
 from numpy.polynomial import legendre
 
 from fem_eig.coefficients.sampling import Sampler
@@ -21,6 +20,7 @@ from fem_eig.discretisation.summation import assemble_block
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
+from fem_eig.physics.plate.equation import Plate
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.exchange import with_ghosts
 from fem_eig.runtime.parallel import Array, exscan, global_any
@@ -70,6 +70,7 @@ class BendingSpace(Space):
     These describe grad u . turned(dx/ds), where s runs from the edge's lower vertex to its higher.
     """
 
+    has_accurate_product = True
     COEFFICIENTS = ("diffusion", "potential", "density")
 
     def __init__(self, operator: Operator, order: int) -> None:
@@ -80,10 +81,10 @@ class BendingSpace(Space):
     def dofs(self) -> int:
         return super().dofs + self.order * self.grid.index_map(1).size_global
 
-    def _number(self) -> None:
+    def _number_unknowns(self) -> None:
         boundary, grid, order = self.operator.boundary, self.grid, self.order
         edges, edge_map = grid.entities(1), grid.index_map(1)
-        moves = ~self._dofs_on(boundary.facets(grid, "clamped", "simply-supported"))
+        moves = ~self._nodes_on(boundary.facets(grid, "clamped", "simply-supported"))
         tilts = np.ones((edge_map.size_local, order), bool)
         tilts[edges[boundary.facets(grid, "clamped")]] = False
         free = np.concatenate([moves, tilts.ravel()])
@@ -163,7 +164,7 @@ class BendingSpace(Space):
         """The bending moments of a block of `hessians`, integrated against each polynomial."""
         psi = reference.orthonormal(self.quadrature_points, self.order - 1)[0]
         stiffness = (psi.T * self.weights("diffusion", cells)[:, None]) @ psi
-        law = bending_law(self.operator.problem.poisson)
+        law = bending_law(cast(Plate, self.operator.physics).poisson)
         return stiffness[:, None] @ np.tensordot(law, hessians, (1, 1)).swapaxes(0, 1)
 
     def _cell_products(self, cells: slice, U: Array | None = None) -> tuple[Array, Array]:
@@ -198,9 +199,3 @@ class BendingSpace(Space):
         return assemble_block(
             self.comm, np.concatenate(parts), self.numbering[self.cell_dofs], self.local_size
         )
-
-    def functions(self, X: Array) -> list[Any]:
-        functions = [fem.Function(self.V) for _ in range(X.shape[1])]
-        for function, values in zip(functions, self.dof_values(X).T):
-            function.x.array[:] = values[: len(function.x.array)]
-        return functions

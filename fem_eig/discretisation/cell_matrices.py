@@ -7,7 +7,7 @@ the speed of BLAS at any degree and needs no compiler. Other terms go to FFCx.
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ import ufl
 from ufl.classes import Zero
 
 from fem_eig.coefficients.sampling import Sampler, can_evaluate
-from fem_eig.coefficients.trees import Expr, coefficient_tensor, polynomial_degree
+from fem_eig.coefficients.trees import Expr, coefficient_tensor, polynomial_degree, substitute
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
@@ -34,14 +34,25 @@ class _Term:
     coefficient_degree: int | None
     """If the coefficients are polynomials and the cells are straight."""
 
+    def with_functions(self, replace: Callable[[Any], Any]) -> "_Term":
+        """Return the term with each Function in its coefficients replaced."""
+
+        def rule(node: Expr, _: Any) -> Expr | None:
+            return replace(node) if isinstance(node, ufl.Coefficient) else None
+
+        entries = {place: substitute(c, rule) for place, c in self.entries.items()}
+        return _Term(entries, self.has_slopes, self.coefficient_degree)
+
 
 def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
     """The terms that `cell_matrices` can integrate, and a form of the rest."""
     terms, rest = [], []
+    is_scalar = not any(argument.ufl_shape for argument in form.arguments())
     for integral in form.integrals():
         tensor = None
         if (
-            integral.integral_type() == "cell"
+            is_scalar
+            and integral.integral_type() == "cell"
             and integral.subdomain_id() == "everywhere"
             and not integral.metadata()
         ):

@@ -6,17 +6,20 @@ supports exactly. So it bounds eigenvalues from above, and carries coarse functi
 
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_eig.discretisation.bending import EDGES, turned
 from fem_eig.discretisation.matrices import Mat
-from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.summation import assemble_block, assemble_sparse
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.exchange import fetch, sum_at
 from fem_eig.runtime.parallel import Array
+
+if TYPE_CHECKING:
+    from fem_eig.discretisation.morley import Morley
 
 CUBIC = reference.lagrange(2, 3)
 PIECES = np.array([[*reference.vertices(2)[edge], [1 / 3, 1 / 3]] for edge in EDGES])
@@ -67,7 +70,7 @@ def cubics(corners: Array, directions: Array, dofs: Array) -> Array:
 class Companion:
     """The companions of a Morley space's functions."""
 
-    def __init__(self, space: Morley) -> None:
+    def __init__(self, space: "Morley") -> None:
         self._space, self._grid = space, space.grid
         self._rows = (2 * self._grid.global_vertices()[..., None] + np.arange(2)).reshape(-1, 6)
         self._local_rows = 2 * self._grid.index_map(0).size_local
@@ -122,7 +125,7 @@ class Companion:
         (gradients,) = fetch(space.comm, self._rows.ravel(), sums)
         return np.concatenate([own, gradients.reshape(own.shape)], axis=1)
 
-    def prolongation(self, fine: Morley) -> Mat:
+    def prolongation(self, fine: "Morley") -> Mat:
         """To the Morley space of a refinement."""
         space, (cells, places) = self._space, fine.homes
         lineage = fine.grid.descent_from(self._grid.msh)

@@ -8,7 +8,6 @@ import numpy as np
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.summation import assemble_sparse
-from fem_eig.discretisation.transfer import prolongation
 from fem_eig.geometry import reference
 from fem_eig.problem.operator import Operator
 
@@ -39,4 +38,4 @@ class CrouzeixRaviart(Space):
         weights = means.createVecLeft()
         weights.array[:] = 1 / linear.sum_over_cells(np.ones(self.grid.num_cells))
         means.diagonalScale(weights)
-        return prolongation(linear, fine).matMult(means)
+        return linear.prolongation(fine).matMult(means)

@@ -56,6 +56,18 @@ void pack(ptrdiff_t width, ptrdiff_t height, const double *X, Quad *packed) {
   FOR_WIDTH(width, pack_loop, width, height, X, packed)
 }
 
+/* Add one row of A x to y and, if paired, that of B x to z. */
+INLINE void add_row_products(int quads, int paired, ptrdiff_t row, const Rows *A, const Rows *B,
+                             const Quad *packed, Quad *y, Quad *z) {
+  for (ptrdiff_t e = A->starts[row], end = A->starts[row + 1]; e < end; e++) {
+    const Quad *x = packed + (ptrdiff_t)A->columns[e] * quads;
+    for (int q = 0; q < quads; q++) {
+      y[q] += A->values[e] * x[q];
+      if (paired) z[q] += B->values[e] * x[q];
+    }
+  }
+}
+
 INLINE void multiply_loop(int quads, int paired, int width, ptrdiff_t height, int parts, const Rows *A,
                           const Rows *B, Quad *const *packed, const double *R, double *Y, double *Z) {
   for (ptrdiff_t row = 0; row < height; row++) {
@@ -63,13 +75,7 @@ INLINE void multiply_loop(int quads, int paired, int width, ptrdiff_t height, in
     prefetch(A[0], row, 1);
     if (paired) prefetch(B[0], row, 1);
     for (int part = 0; part < parts; part++)
-      for (ptrdiff_t e = A[part].starts[row], end = A[part].starts[row + 1]; e < end; e++) {
-        const Quad *x = packed[part] + (ptrdiff_t)A[part].columns[e] * quads;
-        for (int q = 0; q < quads; q++) {
-          y[q] += A[part].values[e] * x[q];
-          if (paired) z[q] += B[part].values[e] * x[q];
-        }
-      }
+      add_row_products(quads, paired, row, A + part, paired ? B + part : NULL, packed[part], y, z);
     if (R) {
       read_row(quads, width, R + row, height, r);
       for (int q = 0; q < quads; q++) y[q] = r[q] - y[q];
@@ -88,6 +94,57 @@ void multiply(ptrdiff_t width, ptrdiff_t height, ptrdiff_t parts, const Rows *A,
     FOR_WIDTH(width, multiply_loop, 1, width, height, parts, A, B, packed, R, Y, Z)
   } else {
     FOR_WIDTH(width, multiply_loop, 0, width, height, parts, A, B, packed, R, Y, Z)
+  }
+}
+
+/* A block's own rows, column-major, and then its ghost rows, row-major and `stride` apart. */
+typedef struct {
+  double *own, *ghosts;
+  ptrdiff_t height, stride;
+} Ghosted;
+
+INLINE double *row_of(Ghosted X, ptrdiff_t row, ptrdiff_t *step) {
+  *step = row < X.height ? X.height : 1;
+  return row < X.height ? X.own + row : X.ghosts + (row - X.height) * X.stride;
+}
+
+/* Set a row of Y to y, or to R - y if R is given. If `adds`, add y or -y to it instead. */
+INLINE void store_row(int quads, int width, Quad *y, Ghosted Y, ptrdiff_t row, int adds, const double *R) {
+  ptrdiff_t step;
+  double *to = row_of(Y, row, &step);
+  if (adds || R) {
+    Quad old[MOST_QUADS] = {0};
+    read_row(quads, width, adds ? to : R + row, step, old);
+    for (int q = 0; q < quads; q++) y[q] = R ? old[q] - y[q] : old[q] + y[q];
+  }
+  write_row(quads, width, y, to, step);
+}
+
+INLINE void subdomain_loop(int quads, int paired, int width, ptrdiff_t size, const INDEX *rows,
+                           const char *adds, const Rows *A, const Rows *B, Ghosted X, Quad *packed,
+                           const double *R, Ghosted Y, Ghosted Z) {
+  for (ptrdiff_t i = 0, step; i < size; i++) {
+    const double *from = row_of(X, rows[i], &step);
+    read_row(quads, width, from, step, packed + i * quads);
+  }
+  for (ptrdiff_t i = 0; i < size; i++) {
+    Quad y[MOST_QUADS] = {0}, z[MOST_QUADS] = {0};
+    prefetch(*A, i, 1);
+    if (paired) prefetch(*B, i, 1);
+    add_row_products(quads, paired, i, A, B, packed, y, z);
+    store_row(quads, width, y, Y, rows[i], adds[i], R);
+    if (paired) store_row(quads, width, z, Z, rows[i], adds[i], NULL);
+  }
+}
+
+/* A subdomain's term of `multiply`. Row i of its matrices is rows[i] of the blocks; adds[i] says that the
+ * result holds another subdomain's term there already, and is set for every ghost. */
+void multiply_subdomain(ptrdiff_t width, ptrdiff_t size, const INDEX *rows, const char *adds, const Rows *A,
+                        const Rows *B, Quad *packed, const double *R, const Ghosted *blocks) {
+  if (B) {
+    FOR_WIDTH(width, subdomain_loop, 1, width, size, rows, adds, A, B, blocks[0], packed, R, blocks[1], blocks[2])
+  } else {
+    FOR_WIDTH(width, subdomain_loop, 0, width, size, rows, adds, A, B, blocks[0], packed, R, blocks[1], blocks[1])
   }
 }
 

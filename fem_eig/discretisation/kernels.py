@@ -2,14 +2,14 @@
 
 import ctypes
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_eig.discretisation.halo import Halo
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.runtime.compiler import compile_library
 from fem_eig.runtime.parallel import Array
@@ -72,41 +72,39 @@ def _require_blocks(shape: tuple[int, int], *blocks: Array | None) -> None:
             raise ValueError(f"Expected a column-major block of shape {shape}, not {block.shape}.")
 
 
-def _ghosts(matrix: Mat) -> Array:
-    """A view of the global unknowns of the matrix's ghost columns."""
-    count, address = _get("MatGetGhosts", matrix.handle, _INDEX(), ctypes.c_void_p())
-    return np.asarray((_INDEX * count).from_address(address or 0))
+def apply_to_parts(apply: Callable[[Array, Array], object], X: Array, Y: Array) -> None:
+    """Fill Y by a real linear map `apply(x, y)` of real blocks, from a block X that may be complex.
+
+    The real and imaginary parts go through side by side, so the matrix is still read once.
+    """
+    if not np.iscomplexobj(X):
+        apply(np.asfortranarray(X, float), Y)
+        return
+    parts = np.empty((len(Y), 2 * X.shape[1]), order="F")
+    apply(np.asfortranarray(np.hstack([X.real, X.imag])), parts)
+    Y.real, Y.imag = np.hsplit(parts, 2)
 
 
-def _ghost_pattern(matrix: Mat) -> PETSc.SF:
-    """Who holds the unknowns of the matrix's ghost columns. It is kept with the matrix."""
-    pattern = matrix.query("fem_eig ghosts")
-    if pattern is None:
-        ghosts, starts = _ghosts(matrix), matrix.getOwnershipRangesColumn()
-        owners = np.searchsorted(starts, ghosts, side="right") - 1
-        pattern = PETSc.SF().create(matrix.comm)
-        places = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
-        pattern.setGraph(matrix.getLocalSize()[1], None, places.ravel())
-        matrix.compose("fem_eig ghosts", pattern)
-    return pattern
-
-
-@functools.cache
-def _row_type(width: int) -> MPI.Datatype:
-    return MPI.DOUBLE.Create_contiguous(width).Commit()
-
-
-def _ghost_rows(matrix: Mat, packed: Array) -> Array:
-    """The other ranks' packed rows that the matrix needs, in one message from each neighbour."""
-    pattern, width = _ghost_pattern(matrix), packed.shape[1]
-    ghosts = np.empty((len(_ghosts(matrix)), width))
-    pattern.bcastBegin(_row_type(width), packed, ghosts, MPI.REPLACE)
-    pattern.bcastEnd(_row_type(width), packed, ghosts, MPI.REPLACE)
-    return ghosts
+def _halo(matrix: Mat) -> Halo:
+    """Return the exchange for a distributed matrix's ghost columns, which is kept with the matrix."""
+    halo = matrix.getAttr("fem_eig halo")
+    if halo is None:
+        count, address = _get("MatGetGhosts", matrix.handle, _INDEX(), ctypes.c_void_p())
+        ghosts = np.array((_INDEX * count).from_address(address or 0))
+        halo = Halo(matrix.comm.tompi4py(), matrix.getLocalSize()[1], ghosts)
+        matrix.setAttr("fem_eig halo", halo)
+    return halo
 
 
 def multiply(matrices: Sequence[Mat], X: Array, images: Sequence[Array], R: Array | None = None) -> None:
-    """Fill the images of a block under one matrix, or two of one pattern; the first is taken from R."""
+    """Multiply a block by one AIJ matrix, or by two of one sparsity pattern. Collective.
+
+    Args:
+        matrices: [A] or [A, B].
+        X: (column of A, vector), real and column-major, as are the other blocks.
+        images: (row of A, vector) for each matrix. They receive A X and B X.
+        R: If given, the first image is R - A X instead. It may be that image.
+    """
     (height, rows), parts = matrices[0].getLocalSize(), [_rows(matrix) for matrix in matrices]
     _require_blocks((rows, X.shape[1]), X)
     _require_blocks((height, X.shape[1]), R, *images)
@@ -114,9 +112,40 @@ def multiply(matrices: Sequence[Mat], X: Array, images: Sequence[Array], R: Arra
     for panel, width, padded in _panels(X.shape[1]):
         packed = workspace(rows, padded)
         _run("pack", width, rows, X[:, panel], packed)
-        ghosts = _ghost_rows(matrices[0], packed) if len(A) > 1 else None
+        ghosts = _halo(matrices[0]).read_ghosts(packed) if len(A) > 1 else None
         blocks = [None if block is None else block[:, panel] for block in [R, *images, None][:3]]
         _run("multiply", width, height, len(A), A, B, packed, ghosts, *blocks)
+
+
+def multiply_subdomains(
+    terms: Sequence[tuple[Sequence[Mat], Array, Array]],
+    X: Array,
+    ghosts: Array,
+    images: Sequence[Array],
+    ghost_images: Array,
+    R: Array | None,
+) -> None:
+    """Add up serial subdomains' terms of `multiply`, on this rank's own rows and on its ghosts.
+
+    Args:
+        terms: For each subdomain its matrices; the row of the blocks for each of their rows; and flags on
+            those rows where the images hold a value to add to, which all ghosts do.
+        X, images, R: As for `multiply`.
+        ghosts: (ghost, vector), row-major: the rows of X that follow this rank's own.
+        ghost_images: The same for all the images, side by side.
+    """
+    _require_blocks(X.shape, X, R, *images)
+    pairs = [(X, ghosts), *zip(images, np.hsplit(ghost_images, len(images)))]
+    for panel, width, padded in _panels(X.shape[1]):
+        fields = [
+            (own[:, panel].ctypes.data, more[:, panel].ctypes.data, len(own), more.strides[0] // 8)
+            for own, more in pairs
+        ]
+        blocks, start = np.array(fields, np.intp), None if R is None else R[:, panel]
+        for matrices, rows, adds in terms:
+            A, B = [*map(_rows, matrices), None][:2]
+            packed = workspace(len(rows), padded)
+            _run("multiply_subdomain", width, len(rows), rows, adds, A, B, packed, start, blocks)
 
 
 def relax(matrix: Mat, R: Array, E: Array) -> None:

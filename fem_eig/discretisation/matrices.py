@@ -30,6 +30,20 @@ def ragged_rows(columns: Array, values: Array, width: int) -> sp.csr_array:
     return sp.csr_array((values[keep], columns[keep], indptr), shape=(len(columns), width))
 
 
+def selection(comm: Comm, wanted: Array, local_size: int) -> Mat:
+    """Return the matrix that copies to each rank the rows of a block that it wants. Collective.
+
+    Args:
+        comm: The ranks.
+        wanted: Global numbers of rows, which may repeat.
+        local_size: How many of the block's rows are this rank's.
+    """
+    shape = len(wanted), comm.allreduce(local_size)
+    return from_rows(
+        comm, sp.csr_array((np.ones(shape[0]), wanted, np.arange(shape[0] + 1)), shape), local_size
+    )
+
+
 def submatrix(matrix: Mat, rows: Array, columns: Array) -> Mat:
     """The rows and the columns flagged among this rank's own."""
 

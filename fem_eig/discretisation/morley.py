@@ -7,6 +7,9 @@ from dolfinx import fem
 
 from fem_eig.coefficients.sampling import discontinuous_space
 from fem_eig.discretisation.bending import EDGES, BendingSpace, symmetric_product
+from fem_eig.discretisation.companion import Companion
+from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.space import Space
 from fem_eig.geometry import reference
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array
@@ -14,6 +17,8 @@ from fem_eig.runtime.parallel import Array
 
 class Morley(BendingSpace):
     """On a curved mesh, second derivatives are those on the triangle of each cell's vertices."""
+
+    prolongation_keeps_energy = False
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator, 1)
@@ -34,6 +39,11 @@ class Morley(BendingSpace):
         squares = symmetric_product(edges, edges).swapaxes(1, 2) * [1, 1, 2]
         bends = squares @ self.hessians(cells)[:, :, 0] * reference.orthonormal(X, 0)[0, 0, 0]
         return super().deflections(X, cells) - reference.barycentric(X)[:, EDGES].prod(axis=2) @ bends / 2
+
+    def prolongation(self, fine: Space) -> Mat:
+        """Return the matrix to Morley's space on a refinement, through the smooth companion. Collective."""
+        assert isinstance(fine, Morley)
+        return Companion(self).prolongation(fine)
 
     def functions(self, X: Array) -> list[Any]:
         V, values = discontinuous_space(self.grid, 2), self.dof_values(X)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +35,16 @@ class Pencil:
     @property
     def local_size(self) -> int:
         return self.A.getLocalSize()[0]
+
+    @property
+    def entries(self) -> float:
+        """How many entries each matrix stores, on all ranks together. Collective."""
+        return self.A.getInfo()["nz_used"]
+
+    @property
+    def operators(self) -> Sequence[Any]:
+        """A and B in whatever form is at hand for `blocks.product`, which may not be a PETSc matrix."""
+        return self.A, self.B
 
     @cached_property
     def diagonals(self) -> tuple[Array, Array]:

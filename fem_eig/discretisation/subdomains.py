@@ -1,6 +1,6 @@
 """Subdomains: submeshes given as sets of cells, and the unknowns inside them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ from fem_eig.errors import InputError, brief
 from fem_eig.geometry.grid import Grid, Lineage
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.exchange import fetch, max_at, sum_at
-from fem_eig.runtime.parallel import Array, collective, exscan, global_any
+from fem_eig.runtime.parallel import Array, allreduce, collective, exscan, global_any
 from fem_eig.runtime.progress import phase
 
 type Region = str | Callable[[Array], Array]
@@ -71,14 +71,9 @@ class Partition:
         labels, strip = fetch(grid.comm, lineage.cells, self.labels, self.strip)
         return Partition(grid, labels, self.count, strip)
 
-    def interior(self, space: Space) -> Array:
-        """Flags the unknowns whose basis functions lie within one subdomain."""
-        if self.count == 1:
-            return np.ones(space.local_size, bool)
-        cells, first, second = (
-            space.sum_over_cells(self.labels.astype(float) ** power) for power in range(3)
-        )
-        return cells * second == first**2
+    def is_same(self, other: "Partition") -> bool:
+        """Tell whether another partition of the grid has these subdomains and this strip. Collective."""
+        return not global_any(self.grid.comm, (self.labels != other.labels) | (self.strip != other.strip))
 
 
 def inside(space: Space, cells: Array) -> Array:
@@ -116,7 +111,7 @@ def _at_periodic_sides(operator: Operator) -> Array:
     """Flags the cells where subdomains may meet without sharing a vertex."""
     if not operator.boundary.is_periodic:
         return np.zeros(operator.grid.num_cells, bool)
-    return np.asarray(~np.isnan(operator.boundary.wrap(operator.grid.corners())).all(axis=(1, 2)))
+    return operator.boundary.wrap.on_sides(operator.grid).any(axis=1)
 
 
 def _graph_labels(grid: Grid, count: int) -> Array:
@@ -182,6 +177,12 @@ class Cover:
             table.data[:] = 1
             cover = Cover(grid, table)
         return cover
+
+    def cells(self) -> Iterator[tuple[int, Array]]:
+        """Yield, on all ranks alike, each subdomain that has cells, with this rank's of them. Collective."""
+        table = self.table.tocsc().sorted_indices()
+        for label in np.flatnonzero(allreduce(self.grid.comm, np.diff(table.indptr))):
+            yield int(label), table.indices[table.indptr[label] : table.indptr[label + 1]]
 
     def unknowns(self, space: Space) -> tuple[int, list[Array]]:
         """The first subdomain that this rank solves, and the global unknowns inside each of its own."""

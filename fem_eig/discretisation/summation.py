@@ -39,6 +39,6 @@ def assemble_block(comm: Comm, values: Array, rows: Array, local_size: int) -> A
 
 def gather_on_cells(comm: Comm, block: Array, rows: Array) -> Array:
     """(cell, i, vector): a block at global rows (cell, i), and zero for -1."""
-    values = np.zeros((*rows.shape, block.shape[1]))
+    values = np.zeros((*rows.shape, block.shape[1]), block.dtype)
     (values[rows >= 0],) = fetch(comm, rows[rows >= 0], block)
     return values

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import ShiftTooHigh, rayleigh_ritz
+from fem_eig.algebra.shifts import choose_shift
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition, Region, partition
 from fem_eig.discretisation.transfer import interpolate, prolongation
@@ -21,7 +22,7 @@ from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.start import inherited_fixed
 from fem_eig.methods.steps.stopping import allowance
-from fem_eig.methods.steps.sweeping import Sweeper, good_shift
+from fem_eig.methods.steps.sweeping import Sweeper
 from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.spectrum import Spectrum
@@ -36,7 +37,7 @@ def correct_repeatedly(
     """
     refinements = round(math.log2(fine.grid.total_cells / coarse.space.grid.total_cells) / fine.grid.tdim)
     start, allowed = with_guards(coarse, count), allowance(coarse, fine.degree, refinements)
-    sweeper = Sweeper(fine, parts, good_shift(coarse.values, coarse.shift), coarse)
+    sweeper = Sweeper(fine, parts, choose_shift(coarse.values, coarse.shift), coarse)
     sweeper.prolongation = prolongation(coarse.space, fine)
     X = blocks.product(sweeper.prolongation, start.vectors)
     if earlier:

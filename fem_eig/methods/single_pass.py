@@ -7,43 +7,71 @@ import numpy as np
 from dolfinx import fem
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.regions import OverlappingSolver, RegionSolver
-from fem_eig.algebra.ritz import ShiftTooHigh, rayleigh_ritz, residuals
-from fem_eig.algebra.solvers import exact_kind
+from fem_eig.algebra.ritz import residuals
+from fem_eig.algebra.shifts import with_definite_shift
 from fem_eig.coefficients.sampling import discontinuous_space
+from fem_eig.discretisation.assembly import Assembler, require_finite
+from fem_eig.discretisation.decomposition import assemble_subdomain, decompose
 from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.subdomains import Cover, Partition, Region, cells_in, inside, partition
+from fem_eig.discretisation.subdomain_matrix import Subdomain
+from fem_eig.discretisation.subdomains import Cover, Partition, Region, cells_in, partition
+from fem_eig.discretisation.submesh import unrolled_dofs
+from fem_eig.discretisation.summation import gather_on_cells
 from fem_eig.discretisation.transfer import prolongation
 from fem_eig.errors import integer
 from fem_eig.methods.steps.coarse import two_spaces, with_guards
-from fem_eig.methods.steps.correction import one_pass
+from fem_eig.methods.steps.correction import Correction, SubdomainSolver
 from fem_eig.methods.steps.entry import algorithm, create_spectrum, fix_signs
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.problem.operator import Operator
+from fem_eig.methods.steps.repetition import corrected
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.exchange import look_up
 from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.progress import phase, report
 from fem_eig.spectrum import Spectrum
 
 
 def correct_once(start: Modes, fine: Space, parts: Partition) -> Modes:
-    """Steps 2 to 4 of algorithm C; on several modes, step 4 is Rayleigh-Ritz."""
+    """Take steps 2 to 4 of algorithm C. On several modes, step 4 is Rayleigh-Ritz. Collective.
+
+    Args:
+        start: The coarse modes.
+        fine: A space that contains theirs.
+        parts: The subdomains and the strip, on the fine grid.
+
+    Returns:
+        The corrected modes.
+    """
+    decomposition = decompose(fine, parts)
     X = blocks.product(prolongation(start.space, fine), start.vectors)
-    shift = start.shift
-    while True:
-        corrected = X + one_pass(fine, parts, shift)(residuals(fine.pencil, start.values, X))
-        try:
-            return Modes(fine, *rayleigh_ritz(fine.pencil, corrected, shift), shift)
-        except ShiftTooHigh:
-            shift -= 3 * (start.values[-1] - shift)
+
+    def run(shift: float) -> Modes:
+        return corrected(Modes(fine, start.values, X, shift), Correction(decomposition, shift))
+
+    return with_definite_shift(run, start.shift, start.values)
 
 
-def _start(problem: Problem, count: int, degree: int, coarse_degree: int) -> tuple[Operator, Modes, Array]:
-    """The coarse modes as vectors of the fine space, and their residuals there."""
+def _prolong_coarse_modes(problem: Problem, count: int, degree: int, coarse_degree: int) -> Modes:
+    """Step 1: return the coarse eigenpairs, as vectors of the fine space."""
     coarse, fine = two_spaces(problem, count, degree, coarse_degree, 0)
     X = fix_signs(fine, blocks.product(prolongation(coarse.space, fine), coarse.vectors[:, :count]))
-    start = Modes(fine, coarse.values[:count], X, coarse.shift)
-    return fine.operator, start, residuals(fine.pencil, start.values, X)
+    return Modes(fine, coarse.values[:count], X, coarse.shift)
+
+
+def _correct_in_region(start: Modes, assembler: Assembler, cells: Array) -> tuple[Subdomain, Array]:
+    """Step 2 of algorithms A and B, which assembles nothing outside the region. Collective.
+
+    Returns:
+        The region, and the corrected modes on the rows of its closure.
+    """
+    region = assemble_subdomain(start.space, assembler, cells)
+    require_finite(region.pencil)
+    U = blocks.take_rows(start.vectors, region.rows)
+    loads = residuals(region.pencil, start.values, U)[region.interior]
+    with phase("local set-up"):
+        solver = SubdomainSolver(region, region.pencil.shifted(start.shift), None, "local")
+    with phase("local solves"):
+        U[region.interior] += solver.solve(loads)
+    return region, U
 
 
 @algorithm
@@ -58,15 +86,14 @@ def algorithm_a(
     Args:
         region: A condition such as "x < 2", a region's name, or a marker function of x[3, n].
     """
-    operator, start, R = _start(problem, count, degree, coarse_degree)
-    fine, cells = start.space, cells_in(operator, region)
-    K = fine.pencil.shifted(start.shift)
-    corrected = start.vectors + RegionSolver(K, inside(fine, cells), exact_kind(K, fine.grid.tdim), "local")(
-        R
-    )
+    start = _prolong_coarse_modes(problem, count, degree, coarse_degree)
+    fine, X = start.space, start.vectors.copy(order="F")
+    cells = cells_in(fine.operator, region)
+    subdomain, U = _correct_in_region(start, Assembler(fine.operator, fine.V), np.flatnonzero(cells))
+    X[subdomain.rows] = U
     start.record(count, 1)
     parts = Partition(fine.grid, (~cells).astype(int), 2, np.zeros_like(cells))
-    return create_spectrum(start, count, "algorithm A", parts, functions=fine.functions(corrected))
+    return create_spectrum(start, count, "algorithm A", parts, functions=fine.functions(X))
 
 
 @algorithm
@@ -87,23 +114,19 @@ def algorithm_b(
         subdomains: How many, or a list of regions that partition the domain.
         overlap: The layers of cells added to each. The theorem needs their width to stay fixed.
     """
-    operator, start, R = _start(problem, count, degree, coarse_degree)
-    fine, parts = start.space, partition(operator, subdomains)
-    first, unknowns = Cover.of(parts).enlarged(integer("overlap", overlap)).unknowns(fine)
-    K = fine.pencil.shifted(start.shift)
-    solver = OverlappingSolver(K, unknowns, exact_kind(K, fine.grid.tdim), "local")
-
-    V = discontinuous_space(fine.grid, degree)
-    functions = [fem.Function(V) for _ in range(count)]
-    wanted = parts.labels[:, None] * fine.size + fine.numbering[fine.cell_dofs]
-    held = np.concatenate(
-        [np.zeros(0, int), *((first + j) * fine.size + each.astype(int) for j, each in enumerate(unknowns))]
-    )
-    free = fine.numbering[fine.cell_dofs] >= 0
-    values = fine.cell_values(fine.dof_values(start.vectors))
-    values[free] += look_up(fine.comm, wanted[free], held, solver(R))
-    for function, piece in zip(functions, np.moveaxis(values, 2, 0)):
-        function.x.array[V.dofmap.list[: fine.grid.num_cells]] = piece
+    start = _prolong_coarse_modes(problem, count, degree, coarse_degree)
+    fine = start.space
+    parts, assembler = partition(fine.operator, subdomains), Assembler(fine.operator, fine.V)
+    V = discontinuous_space(fine.grid, degree, fine.value_shape)
+    functions = [fem.Function(V, dtype=fine.scalar_type) for _ in range(count)]
+    for label, cells in Cover.of(parts).enlarged(integer("overlap", overlap)).cells():
+        region, U = _correct_in_region(start, assembler, cells)
+        is_home = parts.labels[cells] == label
+        values = gather_on_cells(fine.comm, U, region.cell_unknowns[is_home])
+        for function, piece in zip(functions, np.moveaxis(values, 2, 0)):
+            function.x.array[unrolled_dofs(V, cells[is_home])] = piece
+        report(f"subdomain {label + 1} of {parts.count}")
+    for function in functions:
         function.x.scatter_forward()
     start.record(count, 1)
     parts.strip[:] = False

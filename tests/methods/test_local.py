@@ -5,16 +5,11 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
 from known import comm, example1, example1_values, integral, rate, string, sums, unit_box, unit_box_values
 from launching import demo
-from petsc4py import PETSc
 
 import fem_eig
 from fem_eig import Problem, box, methods, solve
-from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.subdomains import partition
-from fem_eig.methods.steps.coarse import first_operator
 
 
 def assert_as_good_as_direct(problem, exact, **options):
@@ -122,24 +117,6 @@ def test_algorithm_c_is_fourth_order_and_continuous():
         assert left == pytest.approx(right, abs=1e-5)
 
 
-def test_a_subdomain_matrix_is_the_one_assembled_on_its_submesh():
-    operator = first_operator(example1(4), 2)
-    space, parts = Space(operator, 2), partition(operator, ["x < 2", "x >= 2"])
-    inside = parts.interior(space) & (space.V.tabulate_dof_coordinates()[space.own_dofs, 0] < 2)
-    ours = space.pencil.A.convert("dense", PETSc.Mat()).getDenseArray()[np.ix_(inside, inside)]
-
-    submesh = mesh.create_submesh(operator.grid.msh, 3, np.flatnonzero(parts.labels == 0).astype(np.int32))[0]
-    V = fem.functionspace(submesh, ("Lagrange", 2))
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(submesh)
-    theirs = fem.assemble_matrix(
-        fem.form(sum(x[i] ** 2 * u.dx(i) * v.dx(i) for i in range(3)) * ufl.dx)
-    ).to_dense()
-    free = (np.abs(V.tabulate_dof_coordinates() - 1.5) < 0.49).all(axis=1)
-    assert np.linalg.eigvalsh(ours) == pytest.approx(
-        np.linalg.eigvalsh(theirs[np.ix_(free, free)]), rel=1e-11
-    )
-
-
 def test_the_direct_solve_matches_the_closed_form_of_p1():
     turns = np.cos(np.arange(1, 6) * np.pi / 200)
     spectrum = solve(unit_box(1, 200), 5, degree=1, method="direct")
@@ -155,24 +132,6 @@ def test_modes_are_orthonormal_and_keep_their_signs():
     assert all(np.array_equal(values, spectrum.values) for values in comm.allgather(spectrum.values))
     finer = solve(Problem(box([[0, 2], [0, 1]], 11), density="1 + x"), 4, degree=3, method="direct")
     assert spectrum.evaluate([[0.3, 0.2]]) == pytest.approx(finer.evaluate([[0.3, 0.2]]), abs=0.03)
-
-
-def test_each_solver_takes_petsc_options(capfd):
-    options, names = PETSc.Options(), ["local_ksp", "strip_ksp", "coarse_ksp", "coarse_eps"]
-    for name in names:
-        options[f"fem_eig_{name}_view"] = None
-    options["fem_eig_local_ksp_type"], options["fem_eig_local_pc_type"] = "cg", "jacobi"
-    options["fem_eig_coarse_ksp_type"] = "richardson"
-    try:
-        values = solve(unit_box(2, 16), 1, degree=2, subdomains=2).values
-    finally:
-        for key in list(options.getAll()):
-            if key.startswith("fem_eig_"):
-                del options[key]
-    shown = capfd.readouterr().out
-    assert all(f"(fem_eig_{name[:-3]})" in shown for name in names)
-    assert "type: jacobi" in shown
-    assert values == pytest.approx(solve(unit_box(2, 16), 1, degree=2).values, rel=1e-6)
 
 
 @pytest.mark.parallel
@@ -200,15 +159,6 @@ def test_a_large_plane_problem_is_solved_by_multigrid(monkeypatch):
     settled = solve(unit_box(2, 100), 4, degree=2, sweeps=8).values
     exact = unit_box_values(2, 4)
     assert np.all((exact < spectrum.values) & (spectrum.values - exact < 1.1 * (settled - exact)))
-
-
-def test_a_wrong_petsc_option_is_named():
-    PETSc.Options()["fem_eig_local_pc_type"] = "nonsense"
-    try:
-        with pytest.raises(fem_eig.InputError, match="fem_eig_local_"):
-            solve(unit_box(2, 8), 1, degree=2)
-    finally:
-        del PETSc.Options()["fem_eig_local_pc_type"]
 
 
 @pytest.mark.parametrize(

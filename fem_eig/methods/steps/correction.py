@@ -1,74 +1,121 @@
-"""The local correction of Dai, Shen and Zhou (2008)."""
+"""Steps 2 and 3 of algorithm C of Dai, Shen and Zhou (2008): the solves on the subdomains and on the strip.
+
+With k = a - shift b and the residual r(v) = lambda b(u, v) - a(u, v) of an approximate eigenpair:
+
+2. On each subdomain, find e_j, zero on the cut, with k(e_j, v) = r(v) for all such v.
+3. On the strip, which covers the cuts, solve the same equation with the e_j as boundary values.
+
+Each solve is a PETSc KSP whose matrix was assembled on the submesh.
+"""
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import LARGE_PLANE
-from fem_eig.algebra.regions import RegionSolver
 from fem_eig.algebra.solvers import Kind, Solver, exact_kind, factor_kind
+from fem_eig.discretisation.decomposition import Decomposition
 from fem_eig.discretisation.matrices import Mat, submatrix
-from fem_eig.discretisation.space import Space
-from fem_eig.discretisation.subdomains import Partition, inside
-from fem_eig.runtime.parallel import Array, global_any
+from fem_eig.discretisation.subdomain_matrix import Subdomain
+from fem_eig.runtime.parallel import Array, collective, global_any
 from fem_eig.runtime.progress import phase
 
+_MOST_MUMPS_INSTANCES = 32
+"""On one rank. Each holds MPI communicators, of which there are only some 2,000; PETSc's LU holds none."""
 
-class _Strip:
-    """The solve that joins the subdomains' corrections."""
+_LARGEST_FACTORISED_COARSE = {1: np.inf, 2: LARGE_PLANE, 3: 5000}
+"""In unknowns, by dimension. Beyond this, multigrid is cheaper than the factors of the P1 matrix."""
 
-    def __init__(self, space: Space, K: Mat, cells: Array, kind: Kind) -> None:
-        within, closure = inside(space, cells), space.touched_by(cells)
-        self._rows, self._columns = np.flatnonzero(within), np.flatnonzero(closure)
-        self._equations = submatrix(K, within, closure)
-        self._solver = Solver(submatrix(K, within, within), kind, "strip")
 
-    def update(self, R: Array, E: Array) -> None:
-        """Replace the corrections E inside the strip, keeping their values on its boundary."""
-        R, known = blocks.take_rows(R, self._rows), blocks.take_rows(E, self._columns)
-        E[self._rows] += self._solver(blocks.remainder(R, self._equations, known, out=R))
+class SubdomainSolver:
+    """A KSP for the boundary-value problem on one submesh. Collective on that submesh's ranks.
+
+    Args:
+        subdomain: Whose interior unknowns are solved for.
+        K: A - shift B on the subdomain's closure.
+        kind: The KSP's default set-up, or None for the cheapest exact one.
+        name: Its options prefix is `fem_eig_NAME_`.
+
+    Attributes:
+        rows: The rows of a global block that the interior unknowns are.
+    """
+
+    def __init__(self, subdomain: Subdomain, K: Mat, kind: Kind | None, name: str) -> None:
+        interior = subdomain.interior
+        self.rows = subdomain.rows[interior]
+        if global_any(K.comm.tompi4py(), ~interior):
+            K = submatrix(K, interior, interior)
+        self.solve = Solver(K, kind or exact_kind(K, subdomain.pencil.tdim), name)
+
+    def correct(self, R: Array, E: Array) -> None:
+        """Set the interior rows of the global block E to the solutions for those of R."""
+        blocks.put_rows(E, self.rows, self.solve(blocks.take_rows(R, self.rows)))
 
 
 class Correction:
-    """Steps 2 and 3 of algorithm C for a block of residuals: the subdomains, then the strip.
+    """The corrections for a block of residuals. Making one and calling it are collective.
 
-    A subdomain's matrix is the global matrix's rows and columns for the unknowns inside it, which
-    is what assembling on its submesh with zero boundary values gives.
+    Args:
+        decomposition: The matrices of the subdomains and of the strip.
+        shift: Below the spectrum.
+        kind: The default set-up of the KSPs, or None for exact solves, as published.
     """
 
-    def __init__(self, space: Space, K: Mat, parts: Partition, kind: Kind) -> None:
-        self._K = K
-        with phase("local set-up"):
-            # A Gauss-Seidel step keeps to each rank's own unknowns, so those subdomains need no cutting out.
-            is_cut = kind != "relax" or global_any(space.comm, parts.labels != space.comm.rank)
-            interior = parts.interior(space) if is_cut else np.ones(space.local_size, bool)
-            self._local = RegionSolver(K, interior, kind, "local")
-            self._strip = _Strip(space, K, parts.strip, kind) if parts.count > 1 else None
+    @phase("local set-up")
+    def __init__(self, decomposition: Decomposition, shift: float, kind: Kind | None = None) -> None:
+        pencil, strip = decomposition.pencil, decomposition.strip
+        self._comm, self._layout, self._K = pencil.comm, pencil.layout, pencil.shifted_by_subdomain(shift)
+        pairs, serial = list(zip(pencil.layout.subdomains, self._K.matrices)), pencil.layout.num_serial
+        serial_kind = "lu" if serial > _MOST_MUMPS_INSTANCES and kind != "relax" else kind
+        with collective(self._comm):
+            self._serial = [SubdomainSolver(*pair, serial_kind, "local") for pair in pairs[:serial]]
+        self._distributed = [SubdomainSolver(*pair, kind, "local") for pair in pairs[serial:]]
+        self._strip: tuple[SubdomainSolver, Mat, Array] | None = None
+        if strip is not None:
+            K = strip.pencil.shifted(shift)
+            equations = submatrix(K, strip.interior, np.ones(len(strip.rows), bool))
+            self._strip = SubdomainSolver(strip, K, kind, "strip"), equations, strip.rows
         self._coarse: tuple[Mat, Mat, Solver] | None = None
 
     @phase("local set-up")
     def add_coarse_solve(self, P: Mat, solver: Solver | None, tdim: int) -> None:
-        """Follow each correction by a solve in the range of P; by default with the Galerkin matrix."""
+        """Follow each correction e by e += P (P^T K P)^-1 P^T (r - K e), which carries it across subdomains.
+
+        Args:
+            P: The prolongation from the coarse space.
+            solver: One for a matrix close to P^T K P, if there is one already.
+            tdim: The mesh's dimension.
+        """
         if solver is None:
-            is_large = P.getSize()[1] > {1: np.inf, 2: LARGE_PLANE, 3: 5000}[tdim]
-            solver = Solver(self._K.ptap(P), "cycle" if is_large else factor_kind(tdim), "coarse")
+            is_large = P.getSize()[1] > _LARGEST_FACTORISED_COARSE[tdim]
+            solver = Solver(self._K.project(P), "cycle" if is_large else factor_kind(tdim), "coarse")
         self._coarse = P, P.transpose(PETSc.Mat()), solver
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
-        """The corrections. With a coarse solve, R is used up."""
+        """Return the corrections for the residuals R, in `out` if given. A coarse solve overwrites R."""
+        E = np.empty_like(R, order="F") if out is None else out
         with phase("local solves"):
-            E = self._local(R, out)
+            self._solve_subdomains(R, E)
             if self._strip is not None:
-                self._strip.update(R, E)
+                strip, equations, closure = self._strip
+                loads = blocks.remainder(
+                    blocks.take_rows(R, strip.rows), equations, blocks.take_rows(E, closure)
+                )
+                E[strip.rows] += strip.solve(loads)
         if self._coarse is not None:
             with phase("coarse solves"):
                 P, restriction, solver = self._coarse
-                rough = blocks.remainder(R, self._K, E, out=R)
-                blocks.remainder(E, P, -solver(blocks.product(restriction, rough)), out=E)
+                left = blocks.remainder(R, self._K, E, out=R)
+                blocks.remainder(E, P, -solver(blocks.product(restriction, left)), out=E)
         return E
 
-
-def one_pass(space: Space, parts: Partition, shift: float) -> Correction:
-    """The correction with exact solves and nothing added, as published."""
-    K = space.pencil.shifted(shift)
-    return Correction(space, K, parts, exact_kind(K, space.grid.tdim))
+    def _solve_subdomains(self, R: Array, E: Array) -> None:
+        if self._layout.is_whole:
+            (self._serial + self._distributed)[0].solve(R, E)
+            return
+        E[self._layout.interface] = 0
+        with collective(self._comm):
+            for solver in self._serial:
+                solver.correct(R, E)
+        for solver in self._distributed:
+            solver.correct(R, E)

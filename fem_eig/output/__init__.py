@@ -1,4 +1,4 @@
-"""Tables, pictures and files."""
+"""The data of a result, and its tables, pictures and files."""
 
 from fem_eig.runtime.stack import load_stack
 

@@ -14,13 +14,26 @@ from fem_eig.geometry.reshaping import pull_back
 from fem_eig.runtime.parallel import Array, allreduce, global_max
 
 _INSIDE = -1e-8
+"""A point is in a cell if no barycentric coordinate is below this, so that rounding loses none on a side."""
+
+_WIDTH = 20
+"""About how many numbers are held for each point, which sizes the chunks."""
 
 
-class Located:
-    """Points, the same on every rank, each claimed by the one rank whose cell holds it."""
+class PointLocator:
+    """Finds the cell of each point, and samples data there. It and its methods are collective.
+
+    Of the cells whose bounding boxes hold a point, a rank takes the one that it is deepest in. The lowest
+    rank that has such a cell then answers for the point.
+
+    Args:
+        grid: The mesh.
+        points: (point, gdim), the same on every rank.
+    """
 
     def __init__(self, grid: Grid, points: Array) -> None:
         self._grid, self._count = grid, len(points)
+        # A curved cell may bulge out of the box of its nodes.
         slack = 1e-9 if grid.geometry_degree == 1 else 1e-2
         padding = slack * global_max(grid.comm, grid.diameters)
         tree = geometry.bb_tree(
@@ -28,10 +41,13 @@ class Located:
         )
         boxes = geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - grid.gdim)]))
         rows, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), np.array(boxes.array)
-        X = np.concatenate([pull_back(grid, cells[run], points[rows[run]]) for run in chunks(len(rows), 20)])
+        X = np.concatenate(
+            [pull_back(grid, cells[run], points[rows[run]]) for run in chunks(len(rows), _WIDTH)]
+        )
         depths = reference.barycentric(X).min(axis=1)
         order = np.lexsort((-depths, rows))
         best = order[np.unique(rows[order], return_index=True)[1]]
+        # A point of the true domain may lie outside the curved cells, by about their misfit.
         best = best[depths[best] > min(_INSIDE, -10 * grid.misfit)]
         claims = np.full(len(points), np.inf)
         claims[rows[best]] = grid.comm.rank
@@ -39,29 +55,39 @@ class Located:
         best = best[claims[rows[best]] == grid.comm.rank]
         self._found, self._rows, self._cells, self._X = claims < np.inf, rows[best], cells[best], X[best]
 
-    def _shared(self, own: Array) -> Array:
+    def _allreduce(self, own: Array) -> Array:
+        """(row, point) on every rank, from each rank's columns for its own points."""
         values = np.zeros((len(own), self._count))
         values[:, self._rows] = own
         return np.where(self._found, allreduce(self._grid.comm, values), np.nan)
 
-    def of_cells(self, values: Array) -> Array:
-        """A per-cell value at each point; NaN outside the domain."""
-        return self._shared(values[None, self._cells])[0]
+    def sample_cells(self, values: Array) -> Array:
+        """(point,), from a value for each owned cell; NaN outside the domain."""
+        return self._allreduce(values[None, self._cells])[0]
 
-    def of_functions(self, functions: list[Any]) -> Array:
+    def sample_functions(self, functions: list[Any]) -> Array:
         """(function, point), for functions of one space; NaN outside the domain."""
         own = np.zeros((len(functions), len(self._rows)))
-        for run in chunks(len(self._rows), 20) if functions else []:
+        for run in chunks(len(self._rows), _WIDTH) if functions else []:
             phi = reference.basis(functions[0].ufl_element().basix_element, self._X[run])
             for values, function in zip(own, functions):
                 values[run] = np.einsum(
                     "pn,pn->p", phi, cell_coefficients(function, self._cells[run])[..., 0]
                 )
-        return self._shared(own)
+        return self._allreduce(own)
 
 
 def evaluate(grid: Grid, functions: list[Any], points: Any) -> Array:
-    """(mode, point) for points of shape (n, dimension), or (mode,) for a single point. Collective."""
+    """The values of Functions of one space at a user's points. Collective.
+
+    Args:
+        grid: The Functions' mesh.
+        functions: Scalar Functions whose dofs are point values.
+        points: (..., gdim), the same on every rank. In 1-D the last axis may be left out.
+
+    Returns:
+        (function, ...), with NaN outside the domain.
+    """
     try:
         x = np.array(points, float)
     except (TypeError, ValueError):
@@ -73,4 +99,4 @@ def evaluate(grid: Grid, functions: list[Any], points: Any) -> Array:
     flat = x.reshape(-1, grid.gdim)
     if len(set(grid.comm.allgather(hash(tuple(flat.sum(axis=0)) + flat.shape)))) > 1:
         raise InputError("Every rank must ask for the same points.")
-    return Located(grid, flat).of_functions(functions).reshape(len(functions), *x.shape[:-1])
+    return PointLocator(grid, flat).sample_functions(functions).reshape(len(functions), *x.shape[:-1])

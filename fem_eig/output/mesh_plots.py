@@ -10,21 +10,16 @@ from matplotlib.patches import Patch
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
-from fem_eig.output.panels import Drawing, add_frame, height_of, new_panels
+from fem_eig.output.panels import Drawing, add_frame, create_panels, panel_height
 from fem_eig.output.result import Result
-from fem_eig.output.views import (
-    PIXELS,
-    Slice,
-    bounding_box,
-    edge_lines,
-    make_slice,
-)
+from fem_eig.output.views import PIXELS, Slice, bounding_box, edge_lines, make_slice
 from fem_eig.runtime.parallel import Array, allgather, exscan
 
 _STRIP_COLOUR = "0.25"
 
 
 def _cut_through(grid: Grid, point: Array) -> Slice:
+    """The whole of a plane mesh, or the cut z = const through a point of a solid one."""
     box = bounding_box(grid)
     if grid.tdim == 2:
         return make_slice(grid, box, pixels=2 * PIXELS)
@@ -52,22 +47,23 @@ def sample_mesh(result: Result) -> Drawing:
             grid.comm, np.column_stack([grid.diameters, centroids])[grid.diameters.argsort()[:1]]
         )
         is_graded = finest[:, 0].min() < 0.2 * max(grid.comm.allgather(grid.diameters.max(initial=0)))
+        # Through the smallest cell, or else near the middle but off the planes of symmetry.
         view = _cut_through(
             grid, finest[finest[:, 0].argmin(), 1:] if is_graded else bounding_box(grid) @ [0.47, 0.53]
         )
-        sizes = view.image(view.located.of_cells(grid.diameters))
+        sizes = view.image(view.locator.sample_cells(grid.diameters))
         numbers = view.image(
-            view.located.of_cells(exscan(grid.comm, grid.num_cells) + np.arange(grid.num_cells))
+            view.locator.sample_cells(exscan(grid.comm, grid.num_cells) + np.arange(grid.num_cells))
         )
         edges = edge_lines(grid, boundary_only=False) if grid.tdim == 2 else None
 
     def draw() -> Figure:
         if grid.tdim == 1:
-            figure, (axes,) = new_panels(1, 6, 3)
+            figure, (axes,) = create_panels(1, 6, 3)
             axes.plot(rows[:, :2].ravel(), rows[:, 2].repeat(2), marker="|")
             axes.set(xlabel="x", ylabel="cell size", yscale="log", title=title)
             return figure
-        figure, (axes,) = new_panels(1, 5.5, height_of(view, 5.5))
+        figure, (axes,) = create_panels(1, 5.5, panel_height(view, 5.5))
         scale = LogNorm(np.nanmin(sizes) / 1.5, np.nanmax(sizes) * 1.5)
         filled = axes.pcolormesh(view.across, view.up, sizes, cmap="YlGnBu_r", norm=scale, rasterized=True)
         if edges is not None:
@@ -103,11 +99,11 @@ def sample_subdomains(result: Result) -> Drawing:
         across, up, image = np.append(rows[:, 0], rows[-1, 1]), np.array([0, 1]), rows[None, :, 2]
     else:
         view = _cut_through(grid, bounding_box(grid) @ [0.7, 0.3])
-        across, up, image = view.across, view.up, view.image(view.located.of_cells(labels))
+        across, up, image = view.across, view.up, view.image(view.locator.sample_cells(labels))
         outline = edge_lines(grid, boundary_only=True) if grid.tdim == 2 else None
 
     def draw() -> Figure:
-        figure, (axes,) = new_panels(1, 5.5, 1.8 if grid.tdim == 1 else height_of(view, 5.5))
+        figure, (axes,) = create_panels(1, 5.5, 1.8 if grid.tdim == 1 else panel_height(view, 5.5))
         colours = ListedColormap(colormaps["tab20"](np.arange(20)[[*range(1, 20, 2), *range(0, 20, 2)]]))
         palette = colours.with_extremes(under=_STRIP_COLOUR)
         axes.pcolormesh(

@@ -9,9 +9,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from fem_eig.output.views import (
-    Slice,
-)
+from fem_eig.output.views import Slice
 from fem_eig.runtime.parallel import Array
 
 type Drawing = Callable[[], Figure]
@@ -27,8 +25,9 @@ class _Picture(Figure):
         return buffer.getvalue()
 
 
-def new_panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
+def create_panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]:
     """A figure with this many panels, each of about this size in inches."""
+    # Nearly square, with as few empty places in the last row as may be.
     columns = (
         count
         if count <= 3
@@ -55,6 +54,6 @@ def add_frame(axes: Any, view: Slice, outline: Array | None) -> None:
     axes.locator_params(nbins=4)
 
 
-def height_of(view: Slice, width: float) -> float:
-    """Of a panel that shows the slice."""
+def panel_height(view: Slice, width: float) -> float:
+    """The inches of a panel that shows the slice to scale, within limits, with room for a title."""
     return width * float(np.clip(np.ptp(view.up) / np.ptp(view.across), 0.3, 1.3)) + 0.3

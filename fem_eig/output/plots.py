@@ -8,18 +8,18 @@ from matplotlib.figure import Figure
 from fem_eig.errors import InputError, choice
 from fem_eig.output.mesh_plots import sample_mesh, sample_subdomains
 from fem_eig.output.mode_plots import sample_modes
-from fem_eig.output.panels import Drawing, new_panels
+from fem_eig.output.panels import Drawing, create_panels
 from fem_eig.output.result import Result
 from fem_eig.output.writing import PICTURE_SUFFIXES, require_writable, write_file
 from fem_eig.runtime.parallel import collective
 
 
 def plot(result: Result, kind: str, path: Any) -> Figure | None:
-    """Collective."""
+    """Draw one of `_KINDS`, and write it if there is a path. Collective. See `Spectrum.plot`."""
     comm = result._comm
     prepare = _KINDS[choice("kind of picture", kind, _KINDS)]
     target = None if path is None else require_writable(comm, path, PICTURE_SUFFIXES)
-    if prepare is not _convergence and result._grid.tdim != result._grid.gdim:
+    if prepare is not _sample_convergence and result._grid.tdim != result._grid.gdim:
         raise InputError("A curved surface in space cannot be drawn flat. Save it as .vtu for ParaView.")
     draw = prepare(result)
     with collective(comm):
@@ -31,7 +31,8 @@ def plot(result: Result, kind: str, path: Any) -> Figure | None:
     return figure
 
 
-def _convergence(result: Result) -> Drawing:
+def _sample_convergence(result: Result) -> Drawing:
+    """Each step's relative estimates. As for `tol`, a zero is judged against the least nonzero value."""
     steps = [step for step in result.history if len(step.get("errors", ())) == len(result) > 0]
     if not steps or result.errors is None:
         raise InputError("This result has no error estimates to draw. Solve with tol.")
@@ -42,7 +43,7 @@ def _convergence(result: Result) -> Drawing:
     )
 
     def draw() -> Figure:
-        figure, panels = new_panels(2, 3.8, 3.4)
+        figure, panels = create_panels(2, 3.8, 3.4)
         for axes, key, label in zip(panels, ("dofs", "seconds"), ("unknowns", "seconds")):
             x = [step[key] for step in steps]
             each = axes.loglog(x, errors, color="0.75", linewidth=0.8, marker=".")
@@ -61,7 +62,7 @@ def _convergence(result: Result) -> Drawing:
 
 _KINDS = {
     "modes": sample_modes,
-    "convergence": _convergence,
+    "convergence": _sample_convergence,
     "mesh": sample_mesh,
     "subdomains": sample_subdomains,
 }

@@ -11,10 +11,17 @@ JSON_FORMAT = 1
 JSON_ARRAYS = ("values", "errors", "lower", "upper")
 JSON_FIELDS = ("converged", "reason", "method", "dofs", "history", "seconds")
 _DIGITS_WITHOUT_ESTIMATE = 10
+"""Enough to compare two methods on one mesh, and few enough to hide rounding."""
 
 
-def supported(value: float, error: float | None, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
-    """The value down to the last decimal place whose unit is at least the error."""
+def format_value(value: float, error: float | None, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
+    """Write a value down to the last decimal place whose unit is at least its error.
+
+    Args:
+        value: The number. If it is within its error of zero, it is written as 0.
+        error: Its absolute error; None if that is unknown.
+        rounding: A mode of `decimal`. A bound is rounded outwards, and never to 0, so that it stays a bound.
+    """
     if error is None:
         return f"{value:.{_DIGITS_WITHOUT_ESTIMATE}g}"
     if not (math.isfinite(error) and math.isfinite(value)):
@@ -27,21 +34,22 @@ def supported(value: float, error: float | None, rounding: str = decimal.ROUND_H
     return f"{rounded:f}" if rounded.adjusted() >= -4 and place <= 0 else f"{rounded:e}"
 
 
-def _rounded_up(error: float) -> str:
+def _format_error(error: float) -> str:
+    """Two digits, rounded up."""
     if not 0 < error < math.inf:
         return f"{error:g}"
     return f"{float(decimal.Context(2, decimal.ROUND_CEILING).create_decimal(error)):.1e}"
 
 
-def columns(result: Result) -> dict[str, list[str]]:
+def _columns(result: Result) -> dict[str, list[str]]:
     """The table's headings and cells."""
     errors = [None] * len(result) if result.errors is None else result.errors.tolist()
     table = {
         "k": [str(result._first + k + 1) for k in range(len(result))],
-        "eigenvalue": [supported(value, error) for value, error in zip(result.values.tolist(), errors)],
+        "eigenvalue": [format_value(value, error) for value, error in zip(result.values.tolist(), errors)],
     }
     if result.errors is not None:
-        table["error"] = [_rounded_up(error) for error in result.errors.tolist()]
+        table["error"] = [_format_error(error) for error in result.errors.tolist()]
     if result.lower is not None:
         widths = (result.values if result.upper is None else result.upper) - result.lower
         sides = (
@@ -50,11 +58,14 @@ def columns(result: Result) -> dict[str, list[str]]:
         )
         for name, bounds, outwards in sides:
             if bounds is not None:
-                table[name] = [supported(b, abs(w) / 100, outwards) for b, w in zip(bounds.tolist(), widths)]
+                # Two digits of the enclosure's width show, so rounding hardly widens it.
+                table[name] = [
+                    format_value(b, abs(w) / 100, outwards) for b, w in zip(bounds.tolist(), widths)
+                ]
     return table
 
 
-def remarks(result: Result) -> list[str]:
+def _remarks(result: Result) -> list[str]:
     """The lines under the table."""
     steps = [step for step in result.history if step["dofs"] == result.dofs]
     degree = f"degree {steps[-1]['degree']}, " if steps else ""
@@ -72,10 +83,10 @@ def as_text(result: Result) -> str:
     """The table for a terminal."""
     aligned = [
         [cell.rjust(width) if heading == "k" else cell.ljust(width) for cell in (heading, *cells)]
-        for heading, cells in columns(result).items()
+        for heading, cells in _columns(result).items()
         for width in [max(map(len, (heading, *cells)))]
     ]
-    return "\n".join([*("  ".join(row).rstrip() for row in zip(*aligned)), *remarks(result)])
+    return "\n".join([*("  ".join(row).rstrip() for row in zip(*aligned)), *_remarks(result)])
 
 
 def as_html(result: Result) -> str:
@@ -88,14 +99,14 @@ def as_html(result: Result) -> str:
             + "</tr>"
         )
 
-    table = columns(result)
+    table = _columns(result)
     body = "".join(row("td", cells) for cells in zip(*table.values()))
-    notes = "<br>".join(html.escape(line) for line in remarks(result))
+    notes = "<br>".join(html.escape(line) for line in _remarks(result))
     return f"<table><thead>{row('th', table)}</thead><tbody>{body}</tbody></table><p>{notes}</p>"
 
 
 def as_json(result: Result) -> dict[str, Any]:
-    """The object that `--json` prints."""
+    """The object that `--json` prints: every public field but `functions`. Not collective."""
     lists = {name: getattr(result, name) for name in JSON_ARRAYS}
     return {
         "format": JSON_FORMAT,

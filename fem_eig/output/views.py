@@ -8,23 +8,32 @@ import numpy as np
 from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid
-from fem_eig.output.evaluation import Located
+from fem_eig.output.evaluation import PointLocator
 from fem_eig.runtime.parallel import Array, allgather, global_max, global_min
 
 PIXELS = 280
+"""Samples along each side of a slice: about the dots of a panel 2.8 inches wide."""
 _VISIBLE = 0.02
 """A mode below this part of its peak would be drawn as zero."""
 
 
 @dataclass
 class Slice:
-    """A rectangle of sample points: the whole picture in 2-D, a cut in 3-D."""
+    """A rectangle of sample points: the whole picture in 2-D, a cut in 3-D.
+
+    Attributes:
+        axes: The coordinates that run across and up the picture.
+        across: The samples of the first.
+        up: Those of the second.
+        caption: The plane of a cut, such as "z = 0.5"; empty in 2-D.
+        locator: Of the points, row by row.
+    """
 
     axes: tuple[int, int]
     across: Array
     up: Array
     caption: str
-    located: Located
+    locator: PointLocator
 
     def image(self, values: Array) -> Array:
         """Values at the points, as rows and columns."""
@@ -32,19 +41,21 @@ class Slice:
 
 
 def make_slice(grid: Grid, box: Array, normal: int = 2, position: float = 0.0, pixels: int = PIXELS) -> Slice:
-    """Sample a box, in 3-D on the plane where the coordinate `normal` has a position. Collective."""
+    """Sample a box (gdim, 2); in 3-D, on the plane x[normal] = position. Collective."""
     first, second = (axis for axis in range(3) if axis != normal)
     across, up = (np.linspace(box[axis, 0], box[axis, 1], pixels) for axis in (first, second))
     points = np.full((pixels, pixels, 3), position)
     points[..., first], points[..., second] = np.meshgrid(across, up)
     shown = round(position / np.ptp(box[normal]), 3) * np.ptp(box[normal]) + 0.0 if grid.gdim == 3 else 0
     caption = f"{'xyz'[normal]} = {shown:.3g}" if grid.gdim == 3 else ""
-    return Slice((first, second), across, up, caption, Located(grid, points.reshape(-1, 3)[:, : grid.gdim]))
+    return Slice(
+        (first, second), across, up, caption, PointLocator(grid, points.reshape(-1, 3)[:, : grid.gdim])
+    )
 
 
-def bounding_box(grid: Grid, cells: Any = slice(None)) -> Array:
-    """(gdim, 2). Collective."""
-    return np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in grid.nodes(cells).T])
+def bounding_box(grid: Grid) -> Array:
+    """(gdim, 2): the least and greatest coordinates of the mesh. Collective."""
+    return np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in grid.nodes().T])
 
 
 def visible_box(grid: Grid, functions: list[Any]) -> Array:
@@ -59,13 +70,17 @@ def visible_box(grid: Grid, functions: list[Any]) -> Array:
             points = grid.points(X, cells)[shows[cells]]
             seen = np.vstack([seen, points.min(axis=0), points.max(axis=0)])
     box = np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in seen.T])
+    # Leave a margin, and zoom only along axes where that enlarges the modes noticeably.
     box += 0.15 * np.ptp(box, axis=1, keepdims=True) * [-1, 1]
     is_small = (np.ptp(box, axis=1) < 0.7 * np.ptp(whole, axis=1)) & (np.ptp(box, axis=1) > 0)
     return np.where(is_small[:, None], box.clip(whole[:, :1], whole[:, 1:]), whole)
 
 
-def telling_slice(grid: Grid, function: Any, box: Array) -> Slice:
-    """Of the three planes through a mode's peak, the one that shows most of its other lobes."""
+def choose_slice(grid: Grid, function: Any, box: Array) -> Slice:
+    """Of the three planes through a mode's peak, the one that shows most of its other lobes. Collective.
+
+    A plane's score is the smaller of the shares of u^2 where u is positive and where it is negative.
+    """
     sizes = np.abs(cell_coefficients(function)[..., 0])
     peak, top = np.zeros((0, 3)), global_max(grid.comm, sizes)
     if sizes.max(initial=-1) == top:
@@ -75,9 +90,10 @@ def telling_slice(grid: Grid, function: Any, box: Array) -> Slice:
     scores = []
     for normal in (2, 1, 0):
         values = np.nan_to_num(
-            make_slice(grid, box, normal, centre[normal], 24).located.of_functions([function])
+            make_slice(grid, box, normal, centre[normal], 24).locator.sample_functions([function])
         )
         lobes = min((values.clip(0) ** 2).sum(), (values.clip(max=0) ** 2).sum())
+        # Rounded, so that near ties go to the plane of x and y.
         scores.append(round(float(lobes / (values**2).sum().clip(1e-300)), 1))
     normal = 2 - int(np.argmax(scores))
     return make_slice(grid, box, normal, centre[normal], PIXELS * 2 // 3)

@@ -16,6 +16,9 @@ from fem_eig.runtime.parallel import Comm, global_any
 FOR_A_MESH = 32
 """Enough for a mesh with all its entities, a few function spaces and their matrices."""
 
+FOR_A_SOLVE = 4 * FOR_A_MESH
+"""A solve holds a first, a previous, a current and a trial mesh."""
+
 _lasting: list[Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 
 

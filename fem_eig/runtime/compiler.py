@@ -30,7 +30,7 @@ _FFCX_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
 @functools.cache
-def _processor() -> str | None:
+def _instruction_set() -> str | None:
     """A name for this CPU's instruction set, if it is one that -march=native serves."""
     with contextlib.suppress(OSError, StopIteration):
         if platform.machine() == "x86_64":
@@ -41,9 +41,12 @@ def _processor() -> str | None:
 
 
 def cache_folder() -> Path:
-    """One folder per kind of CPU, since the kernels are built for the one at hand."""
+    """The cache: under FEM_EIG_CACHE or ~/.cache/fem_eig, or a temporary folder if that is read-only.
+
+    Each instruction set has its own, since code is built for the CPU at hand.
+    """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    wanted = Path(os.environ.get("FEM_EIG_CACHE") or Path(home, "fem_eig"), _processor() or "portable")
+    wanted = Path(os.environ.get("FEM_EIG_CACHE") or Path(home, "fem_eig"), _instruction_set() or "portable")
     with contextlib.suppress(OSError):
         wanted.mkdir(parents=True, exist_ok=True)
     return wanted if os.access(wanted, os.W_OK) else Path(_scratch_folder().name)
@@ -55,7 +58,7 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 
 def _flags() -> list[str]:
-    return ["-O3", "-g0"] + ["-march=native"] * (_processor() is not None)
+    return ["-O3", "-g0"] + ["-march=native"] * (_instruction_set() is not None)
 
 
 def _compiler() -> list[str]:
@@ -68,8 +71,12 @@ def jit_options() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _sole_compiler() -> Iterator[None]:
-    """Hold the cache. The system frees this lock when its holder dies; FFCx's own stays for ever."""
+def _lock_cache() -> Iterator[None]:
+    """Let one process at a time compile, and explain a missing compiler.
+
+    The system frees this lock when its holder dies. FFCx's own lock is a .c file without its .c.cached,
+    which a killed run leaves for ever; such files are removed here.
+    """
     folder = cache_folder()
     with open(folder / "lock", "a") as lock:
         with contextlib.suppress(OSError):  # Some cluster file systems have no locks.
@@ -94,12 +101,12 @@ def _sole_compiler() -> Iterator[None]:
 
 @phase("compile")
 def compile_library(source: Path, flags: list[str]) -> ctypes.CDLL:
-    """Load a C file's functions, through the cache."""
+    """Build a C file with extra compiler flags, unless the cache has it, and load it. Not collective."""
     flags = [*_flags(), *flags, "-shared", "-fPIC"]
     digest = hashlib.sha256(source.read_bytes() + " ".join(flags).encode()).hexdigest()[:16]
     library = cache_folder() / f"{source.stem}-{digest}.so"
     if not library.exists():
-        with _sole_compiler(), tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+        with _lock_cache(), tempfile.TemporaryDirectory(dir=library.parent) as scratch:
             if not library.exists():  # Another process may have built it while this one waited.
                 built = Path(scratch, library.name)
                 done = subprocess.run([*_compiler(), *flags, source, "-o", built], capture_output=True)
@@ -113,7 +120,7 @@ def compile_library(source: Path, flags: list[str]) -> ctypes.CDLL:
 def compile_form(form: ufl.Form) -> fem.Form:
     """`dolfinx.fem.form`, through the cache. Collective."""
     options = {"scalar_type": np.float64, **_FFCX_OPTIONS}
-    with collective(form.ufl_domain().ufl_cargo().comm), _sole_compiler():
+    with collective(form.ufl_domain().ufl_cargo().comm), _lock_cache():
         jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options())
     # Outside the lock, since building a form may communicate.
     return fem.form(form, form_compiler_options=options, jit_options=jit_options(), jit_comm=MPI.COMM_SELF)
@@ -121,6 +128,6 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 @phase("compile")
 def compile_expression(expression: Any, X: Array, msh: Any) -> fem.Expression:
-    """`dolfinx.fem.Expression`, through the cache. Collective."""
-    with collective(msh.comm), _sole_compiler():
+    """`dolfinx.fem.Expression` at the reference points X (point, tdim), through the cache. Collective."""
+    with collective(msh.comm), _lock_cache():
         return fem.Expression(expression, X, MPI.COMM_SELF, dict(_FFCX_OPTIONS), jit_options())

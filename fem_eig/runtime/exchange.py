@@ -1,4 +1,8 @@
-"""Passing rows of NumPy arrays between the ranks that hold them and the ranks that need them."""
+"""Passing rows of NumPy arrays between the ranks that hold them and the ranks that need them.
+
+Everything here is collective. A row is an entry on an array's first axis; the other axes and the dtype must
+be the same on every rank, also on one that has no rows. An `index_map` is DOLFINx's.
+"""
 
 from typing import Any
 
@@ -8,11 +12,16 @@ from scipy.spatial import KDTree
 from fem_eig.runtime.parallel import Array, Comm, allgather, global_max
 
 _SAMPLES = 32
-"""From each rank, to cut space into even shares."""
+"""The points that each rank offers for choosing the cuts of a sample sort. More would only even the load."""
 
 
 class Route:
-    """Sends each row to a rank, and brings an answer back for each. Collective."""
+    """An all-to-all exchange that sends each row to a rank, and can bring an answer back for each.
+
+    Args:
+        comm: The ranks.
+        destinations: (row,): the rank that each of this rank's rows goes to.
+    """
 
     def __init__(self, comm: Comm, destinations: Array) -> None:
         self._comm, self._order = comm, np.argsort(destinations, kind="stable")
@@ -21,7 +30,7 @@ class Route:
         comm.Alltoall(self._sends, self._receives)
 
     def there(self, rows: Array) -> Array:
-        """The rows that were sent to this rank."""
+        """Send the rows. Returns those sent to this rank, ordered by their senders."""
         return self._exchange(rows[self._order], self._sends, self._receives)
 
     def back(self, answers: Array) -> Array:
@@ -39,7 +48,16 @@ class Route:
 
 
 def fetch(comm: Comm, wanted: Array, *arrays: Array) -> list[Array]:
-    """Rows of arrays that are spread over the ranks in rank order, by their global row numbers."""
+    """Get rows of distributed arrays by their global numbers, which run through the ranks in order.
+
+    Args:
+        comm: The ranks.
+        wanted: (n,): global row numbers, in any order and with any repeats.
+        arrays: This rank's rows of each array; all have as many.
+
+    Returns:
+        For each array, the n rows.
+    """
     if comm.size == 1:
         return [array[wanted] for array in arrays]
     starts = np.cumsum([0, *comm.allgather(len(arrays[0]))])
@@ -59,7 +77,17 @@ def fetch(comm: Comm, wanted: Array, *arrays: Array) -> list[Array]:
 
 
 def look_up(comm: Comm, wanted: Array, keys: Array, rows: Array) -> Array:
-    """The rows for some keys, or zero. Each rank holds rows for keys that ascend through the ranks."""
+    """Get rows of a distributed table by their integer keys.
+
+    Args:
+        comm: The ranks.
+        wanted: (n,): the keys asked for.
+        keys: (m,): this rank's keys. They ascend, within each rank and from rank to rank.
+        rows: (m, ...): their rows.
+
+    Returns:
+        (n, ...), with zeros for a key that no rank has.
+    """
     lasts = np.maximum.accumulate(comm.allgather(int(keys[-1]) if len(keys) else -1))
     route = Route(comm, np.searchsorted(lasts, wanted).clip(max=comm.size - 1))
     asked = route.there(wanted.astype(np.int64))
@@ -73,7 +101,17 @@ def match_points(comm: Comm, points: Array, others: Array, numbers: Array) -> tu
 
     Twins coincide but for rounding. A point that has none gets the distance to some other, or infinity.
     They meet on a rank chosen by their position, so that each rank sees only its share.
+
+    Args:
+        comm: The ranks.
+        points: (n, gdim): this rank's points to be matched.
+        others: (m, gdim): its candidates.
+        numbers: (m,): an integer for each candidate.
+
+    Returns:
+        The distances (n,) and the numbers (n,).
     """
+    # Generic, so that points on a side of a box still spread over the ranks.
     direction = np.array([1, np.sqrt(0.5), 1 / np.pi])[: points.shape[1]]
     places = np.sort(np.concatenate([points, others]) @ direction)
     samples = np.sort(allgather(comm, places[:: 1 + len(places) // _SAMPLES]))
@@ -91,24 +129,33 @@ def match_points(comm: Comm, points: Array, others: Array, numbers: Array) -> tu
 
 
 def with_ghosts(index_map: Any, owned: Array) -> Array:
-    """Values on the owned entities, followed by those on the ghosts."""
+    """Append to rows for the owned entities those for the ghosts, which their owners supply."""
     (ghosts,) = fetch(index_map.comm, np.asarray(index_map.ghosts), owned)
     return np.concatenate([owned, ghosts])
 
 
 def sum_at(index_map: Any, entities: Array, values: Any = None) -> Array:
-    """Add values (default: 1) at local entity numbers, over all ranks. Ghosts get the sum too."""
+    """Add values at mesh entities or dofs, over all ranks.
+
+    Args:
+        index_map: Of the entities.
+        entities: Local numbers, of any shape and with any repeats.
+        values: What to add at each; it is broadcast to their shape. By default 1, which counts them.
+
+    Returns:
+        (owned + ghosts,): the sums. A ghost has the same as its owner.
+    """
     weights = None if values is None else np.broadcast_to(values, entities.shape).ravel()
     sums = np.bincount(entities.ravel(), weights, index_map.size_local + index_map.num_ghosts).astype(float)
-    return _reduced(index_map, sums, np.add)
+    return _reduce_ghosts(index_map, sums, np.add)
 
 
 def sum_rows_at(index_map: Any, entities: Array, rows: Array) -> Array:
-    """As `sum_at`, adding row i of values at each of the entities in row i."""
+    """As `sum_at`, adding rows[i] at each of entities[i]. The shapes (n, k) and (n, m) give (entity, m)."""
     sums = np.zeros((index_map.size_local + index_map.num_ghosts, rows.shape[1]))
     for column in entities.T:
         np.add.at(sums, column, rows)
-    return _reduced(index_map, sums, np.add)
+    return _reduce_ghosts(index_map, sums, np.add)
 
 
 def max_at(index_map: Any, entities: Array, values: Any) -> Array:
@@ -117,10 +164,10 @@ def max_at(index_map: Any, entities: Array, values: Any) -> Array:
     np.maximum.at(
         maxima, entities.ravel(), np.broadcast_to(np.asarray(values, float), entities.shape).ravel()
     )
-    return _reduced(index_map, maxima, np.maximum)
+    return _reduce_ghosts(index_map, maxima, np.maximum)
 
 
-def _reduced(index_map: Any, values: Array, operation: np.ufunc) -> Array:
+def _reduce_ghosts(index_map: Any, values: Array, operation: np.ufunc) -> Array:
     """Combine the ghosts' values into their owners', and send the results back."""
     comm, owned = index_map.comm, index_map.size_local
     if comm.size == 1:

@@ -1,4 +1,7 @@
-"""Small collective operations on NumPy arrays, and errors that reach every rank."""
+"""Small reductions of NumPy arrays, and errors that reach every rank.
+
+Every function here but `local_range` is collective, and gives each rank the result.
+"""
 
 import pickle
 import warnings
@@ -15,7 +18,10 @@ type Comm = MPI.Intracomm
 
 @contextmanager
 def collective(comm: Comm) -> Iterator[None]:
-    """Raise on every rank what the body raises on any. The body must not communicate."""
+    """Raise on every rank what the body raises on any; the lowest such rank's error wins.
+
+    The body must not communicate, since a rank that has failed would leave the others waiting in it.
+    """
     error = None
     try:
         yield
@@ -23,11 +29,11 @@ def collective(comm: Comm) -> Iterator[None]:
         error = caught
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(_portable(error) if comm.rank == first else None, first)
+        shared = comm.bcast(_make_picklable(error) if comm.rank == first else None, first)
         raise error if error is not None and comm.rank == first else shared
 
 
-def _portable(error: Exception | None) -> Any:
+def _make_picklable(error: Exception | None) -> Any:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -47,7 +53,7 @@ def warn(comm: Comm, message: str, category: type[Warning]) -> None:
 
 
 def allreduce(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
-    """Reduce an array over the ranks."""
+    """Reduce an array of floats, of the same shape on every rank, entry by entry. Returns a new array."""
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -80,5 +86,5 @@ def local_range(comm: Comm, count: int) -> range:
 
 
 def allgather(comm: Comm, rows: Array) -> Array:
-    """The rows of all ranks, on all ranks. For few rows only."""
+    """Concatenate all ranks' arrays along the first axis, in rank order. For few rows only."""
     return np.concatenate(comm.allgather(rows))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_eig.runtime.communicators import FOR_A_MESH, require_communicators
+from fem_eig.runtime.communicators import FOR_A_SOLVE, require_communicators
 from fem_eig.runtime.display import ProgressDisplay
 from fem_eig.runtime.parallel import Array, Comm, global_any
 from fem_eig.runtime.process import defer_interrupt, limit_blas_threads, pause_garbage_collector
@@ -85,8 +85,7 @@ def running(comm: Comm, show_progress: bool = True) -> Iterator[Run]:
         with ExitStack() as cleanup:
             run = Run(comm, show_progress, cleanup)
             cleanup.enter_context(limit_blas_threads())
-            # A solve holds a first, a previous, a current and a trial mesh, and their subdomains.
-            require_communicators(comm, 4 * FOR_A_MESH)
+            require_communicators(comm, FOR_A_SOLVE)
             cleanup.callback(_current.reset, _current.set(run))
             yield run
         PETSc.garbage_cleanup(comm)

@@ -23,7 +23,7 @@ def require_stack() -> None:
 
 @functools.cache
 def load_stack() -> None:
-    """Import the compiled libraries in the order that they need."""
+    """Import the compiled libraries in the order that they need, and let an uncaught error end all ranks."""
     if find_spec("dolfinx_solver") is not None:
         import dolfinx_solver  # noqa: F401
 

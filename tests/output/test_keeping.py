@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from fem_eig import Problem, ball, box, load, solve
 from fem_eig.errors import SolverError
-from fem_eig.runtime.communicators import count_free_communicators
+from fem_eig.runtime.communicators import FOR_A_SOLVE, count_free_communicators
 
 MOST = 5000
 
@@ -119,8 +119,9 @@ def test_a_result_outlives_the_communicator_it_was_solved_on():
 
 
 @contextmanager
-def few_communicators_on_rank_0():
-    hoard = [MPI.COMM_SELF.Dup() for _ in range(count_free_communicators(MOST) - 3 if comm.rank == 0 else 0)]
+def few_communicators_on_rank_0(left=3):
+    taken = count_free_communicators(MOST) - left if comm.rank == 0 else 0
+    hoard = [MPI.COMM_SELF.Dup() for _ in range(taken)]
     yield
     for each in hoard:
         each.Free()
@@ -134,3 +135,16 @@ def test_running_out_is_an_error_that_says_why(count_taken):
             with pytest.raises(SolverError, match="run out of communicators"):
                 use()
     assert len(spectrum.functions) == 1
+
+
+def test_unreachable_meshes_are_freed_before_giving_up(count_taken):
+    spectrum, cycle = solve(unit_box(1), 1), [mesh.create_unit_interval(comm, 4) for _ in range(20)]
+    cycle.append(cycle)
+    del cycle
+    with few_communicators_on_rank_0():
+        assert len(spectrum.functions) == 1
+
+
+def test_the_communicators_that_a_solve_asks_for_are_enough(count_taken):
+    with few_communicators_on_rank_0(left=FOR_A_SOLVE):
+        assert SOLVES["tolerance"]().converged

@@ -14,7 +14,7 @@ from launching import python
 
 import fem_eig
 from fem_eig import InputError, Problem, ball, load, polygon, solve
-from fem_eig.output.tables import supported
+from fem_eig.output.tables import format_value
 
 SAVED = Path(__file__).parent.parent / "saved"
 
@@ -29,12 +29,12 @@ SAVED = Path(__file__).parent.parent / "saved"
     ],
 )
 def test_tables_show_only_supported_digits(value, error, shown):
-    assert supported(value, error) == shown
+    assert format_value(value, error) == shown
 
 
 @given(st.floats(1e-30, 1e30), st.floats(1e-14, 1e-2))
 def test_rounding_costs_at_most_five_error_bars(value, relative):
-    assert abs(float(supported(value, relative * value)) - value) <= 5.1 * relative * value
+    assert abs(float(format_value(value, relative * value)) - value) <= 5.1 * relative * value
 
 
 def test_html_escapes_what_users_wrote():

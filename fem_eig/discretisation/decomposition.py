@@ -34,7 +34,7 @@ def assemble_subdomain(
     """
     comm = MPI.COMM_SELF if is_serial and space.comm.size > 1 else space.comm
     submesh = Submesh(space.grid, cells, comm)
-    V, cell_rows = submesh.restrict_space(space.V), space.rows.take(space.cell_dofs[cells])
+    V, cell_rows = submesh.restrict_space(space.V), space.rows.take(space.cell_dofs.take(cells, axis=0))
     if comm.size == 1:
         rows, cell_unknowns = compress(cell_rows, space.local_size + len(space.halo.ghosts))
         counts = np.bincount(cell_unknowns.ravel() + 1, minlength=len(rows) + 1)[1:]
@@ -45,8 +45,9 @@ def assemble_subdomain(
         numbers = exscan(comm, len(rows)) + np.cumsum(counts > 0)[:, None] - 1.0
         numbers = np.append(numbers, [*space.halo.read_ghosts(numbers), [-1]]).astype(int)
         counts, cell_unknowns = counts[rows], numbers[cell_rows]
-    numbering = np.full(V.dofmap.bs * (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts), -1)
-    numbering[unrolled_dofs(V, slice(len(cells)))] = cell_unknowns
+    dofs = unrolled_dofs(V, slice(None))
+    numbering = np.empty(dofs.max(initial=-1) + 1, PETSc.IntType)
+    numbering[dofs] = cell_unknowns
     pencil = assembler.assemble(V, numbering, len(rows), submesh)
     interior = rows < space.local_size
     interior[interior] = counts[interior] == space.cells_per_unknown[rows[interior]]

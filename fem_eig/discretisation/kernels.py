@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.discretisation.halo import Halo
-from fem_eig.discretisation.matrices import Mat
+from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.runtime.compiler import compile_library
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import workspace
@@ -154,6 +154,19 @@ def relax(matrix: Mat, R: Array, E: Array) -> None:
     _require_blocks((height, R.shape[1]), R, E)
     for panel, width, padded in _panels(R.shape[1]):
         _run("relax", width, height, K, R[:, panel], E[:, panel], workspace(height, padded))
+
+
+def principal_submatrix(matrix: Mat, kept: Array) -> Mat:
+    """Return a copy of a square matrix's rows and columns that are flagged among this rank's. Collective."""
+    if matrix.comm.size > 1:
+        return submatrix(matrix, kept, kept)
+    size, room = int(kept.sum()), int(matrix.getInfo()["nz_used"])
+    numbers = np.where(kept, np.cumsum(kept) - 1, -1).astype(PETSc.IntType)
+    starts, columns, values = np.empty(size + 1, PETSc.IntType), np.empty(room, PETSc.IntType), np.empty(room)
+    part = np.array([each.ctypes.data for each in (starts, columns, values)], np.intp)
+    _run("cut_submatrix", len(kept), _rows(matrix), numbers, part)
+    csr = starts, columns[: starts[-1]], values[: starts[-1]]
+    return PETSc.Mat().createAIJWithArrays((size, size), csr, comm=matrix.comm)
 
 
 def add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:

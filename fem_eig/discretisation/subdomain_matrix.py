@@ -180,11 +180,11 @@ class SubdomainPencil(Pencil):
         self._entries, self._size = allreduce(self.comm, [own_entries, self.local_size])
 
     @cached_property
-    def A(self) -> Mat:  # type: ignore[override]
+    def A(self) -> Mat:
         return self._operators[0].assemble()
 
     @cached_property
-    def B(self) -> Mat:  # type: ignore[override]
+    def B(self) -> Mat:
         return self._operators[1].assemble()
 
     @property

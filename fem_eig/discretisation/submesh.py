@@ -1,4 +1,8 @@
-"""Some cells of a mesh as a DOLFINx mesh of their own, and spaces and Functions restricted to it."""
+"""Some cells of a mesh as a DOLFINx mesh of their own, and spaces and Functions restricted to it.
+
+`dolfinx.mesh.create_submesh` gives the same mesh, but always on the parent's communicator, and it first finds
+all the parent's edges and faces. Here topology, geometry and dofmaps are the parent's own, renumbered.
+"""
 
 import dataclasses
 from typing import Any
@@ -48,47 +52,51 @@ class Submesh:
     """
 
     def __init__(self, parent: Grid, cells: Array, comm: Comm) -> None:
-        self.parent, self.cells, self.comm = parent, cells.astype(np.int32), comm
-        if comm.size > 1:
-            msh = mesh.create_submesh(parent.msh, parent.tdim, self.cells)[0]
-        else:
-            msh = self._create_serial_mesh()
-        labels = {"cell_labels": parent.cell_labels[cells], "facet_labels": parent.facet_labels[cells]}
-        self.grid = dataclasses.replace(parent, comm=comm, msh=msh, origin=None, **labels)
-        self.grid.volumes = parent.volumes[cells]
-
-    def _create_serial_mesh(self) -> mesh.Mesh:
-        # `create_submesh` would be collective on the parent, and `create_mesh` finds the topology anew.
-        msh, comm, cells = self.parent.msh, self.comm, self.cells
-        vertices, cell_vertices = compress(self.parent.entities(0)[cells], _size(msh.topology.index_map(0)))
-        nodes, cell_nodes = compress(msh.geometry.dofmaps[0][cells], len(msh.geometry.x))
+        self.cells, self.comm, whole = cells.astype(np.int32), comm, parent.msh
+        vertex_map, _, cell_vertices = self._restrict(parent.index_map(0), parent.entities(0))
+        node_map, nodes, cell_nodes = self._restrict(whole.geometry.index_map(), whole.geometry.dofmaps[0])
         topology = cpp.mesh.Topology(
-            msh.topology.cell_type,
-            cpp.common.IndexMap(comm, len(vertices)),
+            whole.topology.cell_type,
+            vertex_map,
             cpp.common.IndexMap(comm, len(cells)),
             cpp.graph.AdjacencyList_int32(cell_vertices),
-            cells.astype(np.int64),
+            None,
         )
-        geometry = cpp.mesh.Geometry_float64(
-            cpp.common.IndexMap(comm, len(nodes)),
-            cell_nodes,
-            msh.geometry.cmaps[0]._cpp_object,
-            msh.geometry.x[nodes, : self.parent.gdim],
-            nodes,
+        element, x = whole.geometry.cmaps[0]._cpp_object, whole.geometry.x[nodes, : parent.gdim]
+        geometry = cpp.mesh.Geometry_float64(node_map, cell_nodes, element, x, nodes.astype(np.int64))
+        domain = ufl.Mesh(whole.ufl_domain().ufl_coordinate_element())
+        self.grid = dataclasses.replace(
+            parent,
+            comm=comm,
+            msh=mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain),
+            cell_labels=parent.cell_labels[cells],
+            facet_labels=parent.facet_labels.take(cells, axis=0),
+            origin=None,
         )
-        domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
-        return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
+        self.grid.volumes = parent.volumes[cells]
+
+    def _restrict(self, index_map: Any, table: Array) -> tuple[Any, Array, Array]:
+        """Restrict a numbering of vertices, nodes or dofs, which `table` lists by (cell of the parent, i).
+
+        Returns:
+            The submesh's index map, the parent's local number for each of its own, and its table.
+        """
+        size = index_map.size_local + index_map.num_ghosts
+        used, table = compress(table.take(self.cells, axis=0), size)
+        if self.comm.size == 1:
+            return cpp.common.IndexMap(self.comm, len(used)), used, table
+        restricted, in_parent = cpp.common.create_sub_index_map(index_map, used.astype(np.int32), True)
+        return restricted, in_parent, np.argsort(in_parent).astype(np.int32)[table]
 
     def restrict_space(self, V: Any) -> Any:
         """Return the function space on the submesh with the element of the parent's space V. Collective."""
         msh, dofmap = self.grid.msh, V.dofmap
-        if self.comm.size > 1 or V.component():
+        if V.component():  # Its dofs are scattered among those of a mixed space.
             return fem.functionspace(msh, V.ufl_element())
-        # Renumbering the parent's dofs spares finding the submesh's edges and faces.
-        dofs, cell_dofs = compress(dofmap.list[self.cells], _size(dofmap.index_map))
+        index_map, _, cell_dofs = self._restrict(dofmap.index_map, dofmap.list)
         restricted = cpp.fem.DofMap(
             dofmap.dof_layout,
-            cpp.common.IndexMap(self.comm, len(dofs)),
+            index_map,
             dofmap.index_map_bs,
             cpp.graph.AdjacencyList_int32(cell_dofs),
             dofmap.bs,
@@ -119,7 +127,3 @@ class Submesh:
         rows = rows[np.isin(rows[:, 0], self.cells)]
         rows[:, 0] = np.searchsorted(self.cells, rows[:, 0])
         return rows.ravel()
-
-
-def _size(index_map: Any) -> int:
-    return index_map.size_local + index_map.num_ghosts

@@ -15,6 +15,7 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import LARGE_PLANE
 from fem_eig.algebra.solvers import Kind, Solver, exact_kind, factor_kind
 from fem_eig.discretisation.decomposition import Decomposition
+from fem_eig.discretisation.kernels import principal_submatrix
 from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.subdomain_matrix import Subdomain
 from fem_eig.runtime.parallel import Array, collective, global_any
@@ -42,14 +43,32 @@ class SubdomainSolver:
 
     def __init__(self, subdomain: Subdomain, K: Mat, kind: Kind | None, name: str) -> None:
         interior = subdomain.interior
-        self.rows = subdomain.rows[interior]
+        self.rows = subdomain.rows[interior].astype(np.intp)
         if global_any(K.comm.tompi4py(), ~interior):
-            K = submatrix(K, interior, interior)
+            K = principal_submatrix(K, interior)
         self.solve = Solver(K, kind or exact_kind(K, subdomain.pencil.tdim), name)
 
     def correct(self, R: Array, E: Array) -> None:
         """Set the interior rows of the global block E to the solutions for those of R."""
         blocks.put_rows(E, self.rows, self.solve(blocks.take_rows(R, self.rows)))
+
+
+class _StripSolver:
+    """A KSP on the strip, whose boundary values are the subdomains' corrections."""
+
+    def __init__(self, strip: Subdomain, shift: float, kind: Kind | None) -> None:
+        K, self._strip = strip.pencil.shifted(shift), strip
+        self._equations = submatrix(K, strip.interior, np.ones(len(strip.rows), bool))
+        self._solver = SubdomainSolver(strip, K, kind, "strip")
+        # Gauss-Seidel lags across ranks, just where the strip lies. A second step there can save a sweep.
+        self._steps = 2 if kind == "relax" else 1
+
+    def correct(self, R: Array, E: Array) -> None:
+        """Update the corrections E inside the strip, for the residuals R. Both are global blocks."""
+        loads, known = blocks.take_rows(R, self._solver.rows), blocks.take_rows(E, self._strip.rows)
+        for _ in range(self._steps):
+            known[self._strip.interior] += self._solver.solve(blocks.remainder(loads, self._equations, known))
+        blocks.put_rows(E, self._strip.rows, known)
 
 
 class Correction:
@@ -70,11 +89,7 @@ class Correction:
         with collective(self._comm):
             self._serial = [SubdomainSolver(*pair, serial_kind, "local") for pair in pairs[:serial]]
         self._distributed = [SubdomainSolver(*pair, kind, "local") for pair in pairs[serial:]]
-        self._strip: tuple[SubdomainSolver, Mat, Array] | None = None
-        if strip is not None:
-            K = strip.pencil.shifted(shift)
-            equations = submatrix(K, strip.interior, np.ones(len(strip.rows), bool))
-            self._strip = SubdomainSolver(strip, K, kind, "strip"), equations, strip.rows
+        self._strip = None if strip is None else _StripSolver(strip, shift, kind)
         self._coarse: tuple[Mat, Mat, Solver] | None = None
 
     @phase("local set-up")
@@ -97,11 +112,7 @@ class Correction:
         with phase("local solves"):
             self._solve_subdomains(R, E)
             if self._strip is not None:
-                strip, equations, closure = self._strip
-                loads = blocks.remainder(
-                    blocks.take_rows(R, strip.rows), equations, blocks.take_rows(E, closure)
-                )
-                E[strip.rows] += strip.solve(loads)
+                self._strip.correct(R, E)
         if self._coarse is not None:
             with phase("coarse solves"):
                 P, restriction, solver = self._coarse

@@ -19,6 +19,7 @@ from pathlib import Path
 from queue import SimpleQueue
 
 import numpy as np
+import psutil
 from harness import heading
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -33,7 +34,7 @@ def parse_arguments():
     add("--first", type=int, default=0, help="count the seeds from here, for a fresh family")
     add("--workers", type=int, default=1, help="how many processes solve at once")
     add("--memory", type=float, help="cap each worker's address space at this many GB")
-    add("--limit", type=float, default=60, help="the seconds allowed to each member")
+    add("--limit", type=float, default=60, help="the processor seconds allowed to each member")
     add("--show", action="store_true", help="print each member's problem file and result")
     add("--times", action="store_true", help="also print the time taken by each kind")
     return parser.parse_args()
@@ -61,7 +62,7 @@ def serve(pipe, memory, show):
     makers = {maker.__name__: maker for maker, _ in family.SIZES}
     warnings.simplefilter("default" if show else "ignore")
     for name, dim, seed in iter(pipe.recv, None):
-        began = time.perf_counter()
+        began = time.process_time()
         case = family.draw(makers[name], dim, seed)
         if show:
             print(case.as_toml(), flush=True)
@@ -76,7 +77,7 @@ def serve(pipe, memory, show):
                 print(spectrum, flush=True)
             outcome = case.faults(spectrum), case.ratios(spectrum), spectrum.converged
             del spectrum
-        pipe.send((*outcome, time.perf_counter() - began))
+        pipe.send((*outcome, time.process_time() - began))
 
 
 class Worker:
@@ -94,19 +95,23 @@ class Worker:
             )
             self.process.start()
             theirs.close()
-        began = time.perf_counter()
+        limit, spent = self.arguments.limit, 0
         try:
+            # Processor time, so that a busy machine makes no faults.
+            usage = psutil.Process(self.process.pid).cpu_times
+            before = sum(usage()[:2])
             self.pipe.send(member)
-            if self.pipe.poll(self.arguments.limit):
-                return self.pipe.recv()
-            fault = f"too slow: no answer in {self.arguments.limit:g} s"
-        except (EOFError, OSError):
+            while (spent := sum(usage()[:2]) - before) < limit:
+                if self.pipe.poll(0.5):
+                    return self.pipe.recv()
+            fault = f"too slow: no answer in {limit:g} s"
+        except (EOFError, OSError, psutil.Error):
             self.process.join()
             fault = f"crash: the process ended with status {self.process.exitcode}"
         self.process.kill()
         self.process.join()
         self.process = None
-        return [fault], [], False, time.perf_counter() - began
+        return [fault], [], False, spent
 
     def close(self):
         if self.process is not None:

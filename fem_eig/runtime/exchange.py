@@ -76,26 +76,6 @@ def fetch(comm: Comm, wanted: Array, *arrays: Array) -> list[Array]:
     return results
 
 
-def look_up(comm: Comm, wanted: Array, keys: Array, rows: Array) -> Array:
-    """Get rows of a distributed table by their integer keys.
-
-    Args:
-        comm: The ranks.
-        wanted: (n,): the keys asked for.
-        keys: (m,): this rank's keys. They ascend, within each rank and from rank to rank.
-        rows: (m, ...): their rows.
-
-    Returns:
-        (n, ...), with zeros for a key that no rank has.
-    """
-    lasts = np.maximum.accumulate(comm.allgather(int(keys[-1]) if len(keys) else -1))
-    route = Route(comm, np.searchsorted(lasts, wanted).clip(max=comm.size - 1))
-    asked = route.there(wanted.astype(np.int64))
-    found, held = np.zeros((len(asked), *rows.shape[1:])), np.isin(asked, keys)
-    found[held] = rows[np.searchsorted(keys, asked[held])]
-    return route.back(found)
-
-
 def match_points(comm: Comm, points: Array, others: Array, numbers: Array) -> tuple[Array, Array]:
     """For each point, the distance to its twin among all ranks' `others`, and that twin's number.
 

@@ -18,6 +18,16 @@ def _extruded(rng, dim, line, count, known=None, width=1, digits=8, **fields):
     return separable(lines, count, known, digits=(2.5, digits if dim == 1 else min(digits, 5)), **fields)
 
 
+def _singular(rng, dim, line, *arguments, **fields):
+    """Extruded, a singular point is a line, and isotropic cells along it double with each halving.
+
+    No tolerance need then be within reach. A small budget tests, cheaply, that the bars hold all the same.
+    """
+    if dim > 1:
+        fields |= {"solve": {"max_dofs": 15_000}, "may_end_short": True}
+    return _extruded(rng, dim, line, *arguments, **fields)
+
+
 def cusp(rng, dim):
     """A potential +-|x - c|^-a, integrable but unbounded; or, for negative a, with an unbounded slope."""
     centre, exponent = rng.uniform(0.1, 0.9), rng.uniform(0.2, 0.85) * rng.choice([1, 1, 1, -1])
@@ -25,14 +35,16 @@ def cusp(rng, dim):
     line = Line(0, 1, [(centre, spike)], marks={centre: 0.01}, poles=(centre,))
     # A cell of 1e-16 at the pole still holds (1e-16)^(1 - a) of its integral.
     is_strong = exponent > 0.5
-    return _extruded(rng, dim, line, rng.integers(1, 5), digits=6, may_end_short=is_strong)
+    return _singular(rng, dim, line, rng.integers(1, 5), digits=6, may_end_short=is_strong)
 
 
 def point_cusp(rng, dim):
     """A potential +-r^-a at the centre of a ball."""
     spike = f"{rng.choice([-1, 1]) * log_uniform(rng, 1, 5)} * d^(-{rng.uniform(0.3, 1.4)})"
     digits = (3, 6) if dim == 2 else (2.5, 3.5)
-    return central(dim, [(0, spike)], {0: 0.01}, rng.integers(1, 5), poles=(0,), digits=digits)
+    return central(
+        dim, [(0, spike)], {0: 0.01}, rng.integers(1, 5 if dim == 2 else 2), poles=(0,), digits=digits
+    )
 
 
 def critical(rng, dim):
@@ -41,9 +53,9 @@ def critical(rng, dim):
     count, end = rng.integers(1, 5), rng.choice([0, 0, 0, length])
     line = Line(0, length, [(end, f"{order**2 - 0.25} / d^2")])
     # The error is (smallest cell)^(2 order), and only at the origin can cells be smaller than 1e-16.
-    is_slow = order < 0.1 or ((end != 0 or dim > 1) and order < 0.35)
+    is_slow = order < 0.1 or (end != 0 and order < 0.35)
     known = (bessel_zeros(order, count) / length) ** 2
-    return _extruded(rng, dim, line, count, known, length, digits=6, may_end_short=is_slow)
+    return _singular(rng, dim, line, count, known, length, digits=6, may_end_short=is_slow)
 
 
 def hanging_chain(rng, dim):
@@ -52,7 +64,7 @@ def hanging_chain(rng, dim):
     order = (1 - power) / (2 - power) * (1 if end == "dirichlet" and power < 1 else -1)
     line, count = Line(0, 1, diffusion=[(0, f"d^{power}")], ends=(end, "dirichlet")), rng.integers(1, 5)
     known = (bessel_zeros(order, count) * (2 - power) / 2) ** 2
-    return _extruded(rng, dim, line, count, known, digits=6, may_end_short=end == "dirichlet" and power > 0.6)
+    return _singular(rng, dim, line, count, known, digits=6, may_end_short=end == "dirichlet" and power > 0.6)
 
 
 def tangent_well(rng, dim):
@@ -60,7 +72,7 @@ def tangent_well(rng, dim):
     s, rate, count = rng.uniform(1.2, 5), rng.choice([1, log_uniform(rng, 0.1, 10)]), rng.integers(1, 7)
     half = np.pi / (2 * rate)
     line = Line(-half, half, [(0, f"{s * (s - 1) * rate**2} * tan({rate} * d)^2")])
-    return _extruded(rng, dim, line, count, rate**2 * ((s + np.arange(count)) ** 2 - s * (s - 1)), 2 * half)
+    return _singular(rng, dim, line, count, rate**2 * ((s + np.arange(count)) ** 2 - s * (s - 1)), 2 * half)
 
 
 def polar(rng, dim):

@@ -86,7 +86,7 @@ def choose_shift(values: Array, safe: float) -> float:
 
 def _recede(origin: float, distance: float) -> Iterator[float]:
     """origin + distance times 1, 4, 4^3, 4^6, 4^10 ...: careful at first, and at 1e100 in 18 steps."""
-    factor = 1.0
+    factor, distance = 1.0, float(distance)
     while 0 < abs(distance := distance * factor) < _LARGEST:
         yield origin + distance
         factor *= 4

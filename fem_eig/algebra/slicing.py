@@ -14,8 +14,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.inertia import Inertia, cluster_start, num_finite_eigenvalues
-from fem_eig.algebra.lanczos import nearest_pairs, normalise
-from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.algebra.lanczos import nearest_pairs, noise_of, normalise
 from fem_eig.algebra.shifts import Floor, find_shift, safe_shift, shift_beside, spacing_of
 from fem_eig.algebra.solvers import SingularMatrixError, Solver
 from fem_eig.discretisation.pencil import Pencil
@@ -26,10 +25,10 @@ from fem_eig.runtime.progress import report
 _HALF_SLICE = {1: 20, 2: 40, 3: 80}
 """Eigenvalues on each side of a shift, by dimension. Orthogonalising costs the square of this, and a slice
 costs two factorisations, which are dearer in more dimensions."""
-_DEFLATIONS = 12
+_DEFLATIONS = 30
 """Runs at one shift. Each finds at least one more copy of a multiple eigenvalue, and mostly several."""
-_MOVES = 8
-"""Shifts tried for one eigenvalue. Each is 256 times nearer, so these exhaust double precision."""
+_MOVES = 40
+"""Shifts tried for one eigenvalue. Each is at least 256 times nearer, so these cover a hundred decades."""
 
 
 def _lanczos_solver(inertia: Inertia, shift: float, count: int) -> Solver:
@@ -62,18 +61,16 @@ class _Slice:
         # If none was missed, values[i] is eigenvalue number offset + i.
         self._offset = inertia(shift) - int(np.searchsorted(values, shift))
         self._start = first - self._offset
-        self._margins = 1e-12 * np.abs(values) + 10 * rounding_errors(inertia.pencil, values, X)
+        self._margins = 1e-12 * np.abs(values) + 10 * noise_of(inertia.pencil, values, X)
         distances = np.abs(values - shift)
         self._gaps = np.maximum(100 * self._margins, 1e-4 * distances)
         """Across such a gap, vectors from two shifts are orthogonal to 1e4 times Lanczos's tolerance."""
         # A value's error is about eps times its distance from the shift, which a tiny one cannot afford.
-        is_blurred = (distances > 1e6 * np.abs(values)) & (np.abs(values) > self._margins)
+        is_blurred = (distances > 1e5 * np.abs(values)) & (np.abs(values) > self._margins)
         is_blurred[: max(self._start, 0)] = False
         self._end = int(np.argmax(np.append(is_blurred, True)))
-
-    @property
-    def holds_first(self) -> bool:
-        return 0 <= self._start < self._end
+        self.reaches_first = 0 <= self._start < len(values)
+        self.resolves_first = 0 <= self._start < self._end
 
     def _missing_below(self, point: float) -> int:
         return self._inertia(point) - self._offset - int(np.searchsorted(self._values, point))
@@ -109,11 +106,11 @@ class _Slice:
             missing = self._missing_up_to(stop)
         return missing + self._missing_at_start(), self._pairs(stop)
 
-    def complete_part(self) -> tuple[Array, Array] | None:
+    def complete_part(self, last: int) -> tuple[Array, Array] | None:
         """The longest run of pairs from which none is missing, by bisection; None if there is none."""
         stops = [] if self._missing_at_start() else self._stops()
         good = bisect.bisect_left(stops, True, key=lambda stop: self._missing_up_to(stop) > 0)
-        return self._pairs(stops[good - 1]) if good else None
+        return self._pairs(min(stops[good - 1], last - self._offset)) if good else None
 
 
 def _lanczos(inertia: Inertia, shift: float, count: int, known: Array) -> tuple[Array, Array]:
@@ -134,21 +131,25 @@ def _pairs_from(
     if below - first > 2 * half:
         raise SolverError("Too many eigenvalues lie between the shift and the one wanted.")
     reach = max(below - first, min(last - below, half if below else 2 * half))
-    count, X = reach + min(below, reach + 2), blocks.empty(pencil.local_size, 0)
+    count, X = len(probe[0]) if probe else reach + min(below, reach + 2), blocks.empty(pencil.local_size, 0)
     for _ in range(_DEFLATIONS):
-        asked = len(probe[0]) if probe else X.shape[1] + count
+        known = X.shape[1]
         (values, X), probe = probe or _lanczos(inertia, shift, count, X), None
         found, missing = _Slice(inertia, shift, values, X, first), count
-        if found.holds_first:
+        if found.resolves_first:
             missing, pairs = found.whole(last)
             if not missing:
                 return pairs
-        # Lanczos has stalled; or the shift is so far away that distinct eigenvalues look like one.
-        if len(values) < asked or np.abs(values - shift).min() > 1e4 * (np.ptp(values) + abs(values[0])):
+            # If Lanczos has stalled, the rest are found sooner from another shift.
+            if len(values) < known + count and (part := found.complete_part(last)):
+                return part
+        elif found.reaches_first:
+            break
+        # From far away, distinct eigenvalues look like one, and any mixture of their modes converges.
+        is_far = np.abs(values - shift).min() > 1e4 * np.ptp(values) + 1e-6 * abs(values[0])
+        if is_far or len(values) <= known:
             break
         count = min(missing + 2, 2 * half)
-    if found.holds_first and (part := found.complete_part()):
-        return part[0][: last - first], part[1][:, : last - first]
     raise SolverError("Inertia counts eigenvalues that Lanczos did not find.")
 
 
@@ -167,11 +168,11 @@ def _eigenpairs(
         try:
             new, vectors = _pairs_from(inertia, shift, first + done, last, None if done or moves else probe)
         except SolverError as error:
-            if (moves := moves + 1) > _MOVES:
+            failed, shift, moves = shift, shift_beside(inertia, first + done, spacing), moves + 1
+            if shift == failed or moves > _MOVES:
                 raise SolverError(
                     f"Eigenvalue {first + done + 1} of {pencil.size} unknowns was not found. {error}"
                 ) from error
-            shift = shift_beside(inertia, first + done, spacing)
             continue
         earlier = X[:, max(done - 2 * _HALF_SLICE[pencil.tdim], 0) : done]
         overlaps = blocks.gram(pencil.comm, earlier, blocks.product(pencil.B, vectors))

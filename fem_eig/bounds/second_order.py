@@ -18,9 +18,9 @@ from fem_eig.spectrum import Spectrum
 
 # All by dimension. A gap is relative to the kinetic energy, as the loss of a Crouzeix-Raviart mesh is.
 _MAX_CELLS = {1: 100_000, 2: 300_000, 3: 130_000}
-"""The budget for that mesh. In 2-D and 3-D its factors then take about a gigabyte or less."""
+"""The budget for that mesh. By `factor_cost` its factors then take 1 GB in 2-D, and 3 GB in 3-D."""
 _LEAST_GAP = {1: 1e-4, 2: 5e-4, 3: 1e-2}
-"""About the loss k^2 lambda for the lowest modes at that budget (on intervals, the loss to rounding)."""
+"""No narrower gap is attempted, since the mesh's loss would seldom fit in it within that budget."""
 _GOOD_GAP = {1: 0.03, 2: 0.03, 3: 0.07}
 """A gap that a small part of the budget can prove, so that no further modes are computed to find a wider."""
 _SHARE_OF_GAP = {1: 0.7, 2: 0.4, 3: 0.2}

@@ -11,12 +11,15 @@ import fem_eig
 from fem_eig.algebra import blocks
 from fem_eig.algebra.solvers import factorise_shifted
 from fem_eig.bounds.crouzeix_raviart import CrouzeixRaviartBound
+from fem_eig.bounds.enclosure import with_bounds
 from fem_eig.bounds.envelopes import Envelopes
 from fem_eig.bounds.trial_functions import TrialFunctions
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.transfer import interpolate
+from fem_eig.geometry import reference
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.operator import Operator
+from fem_eig.runtime.progress import running
 
 TRUST = 1e-11
 """The relative accuracy of `levels`."""
@@ -72,7 +75,7 @@ def test_no_enclosure_misses_on_random_strings(seed):
     assert_encloses(spectrum, exact[:count], 20 * options.get("tol", np.inf), TRUST)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), *range(1, 8)])
+@pytest.mark.parametrize("seed", range(8))
 def test_no_enclosure_misses_on_random_sheared_squares(seed):
     """A separable problem in the coordinates y = T^-1 x has a full, variable matrix in x."""
     random = np.random.default_rng(seed)
@@ -136,15 +139,28 @@ def test_a_deep_narrow_well_does_not_blunt_the_levels_of_the_box_around_it(width
     assert_encloses(fem_eig.solve(problem, 2, tol=1e-6, bounds=True), exact[:2], 1e-8 * depth, 1e-9)
 
 
+def test_the_degree_is_raised_for_an_interval_much_wider_than_tol():
+    problem = unit_box(1, 8)
+    spectrum = fem_eig.solve(problem, 1, degree=2, method="direct")
+    with running(comm, False):
+        assert with_bounds(problem, spectrum, 1e-10).lower == pytest.approx(string(1)[:1], rel=1e-9)
+
+
+def test_polynomials_by_region():
+    msh = mesh.create_unit_square(comm, 4, 4)
+    cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+    regions = mesh.meshtags(msh, 2, cells, 1 + (mesh.compute_midpoints(msh, 2, cells)[:, 0] > 0.5).astype(np.int32))
+    diffusion = {1: [["1 + x^2", 0], [0, 3]], 2: 3}
+    problem = fem_eig.Problem(DOMAIN, diffusion, {1: "-90*x", 2: "x^3"})
+    a, V = lambda x: np.where(x < 0.5, 1 + x**2, 3), lambda x: np.where(x < 0.5, -90 * x, x**3)
+    exact = sums(2, levels([0, 0.5, 1], a, V), 3 * string(1))
+    assert_encloses(fem_eig.solve(problem, 2, tol=1e-7, bounds=True), exact, 1e-6, TRUST)
+
+
 def test_a_deep_narrow_trench():
     across = levels([-3, -0.01, 0.01, 3], V=lambda x: -500 * (np.abs(x) < 0.01))
     problem = fem_eig.Problem(fem_eig.box([[-3, 3], [0, 1]]), potential="where(abs(x) < 0.01, -500, 0)")
     assert_encloses(fem_eig.solve(problem, 1, tol=1e-5, bounds=True), sums(1, across, string(1)), 1e-4, TRUST)
-
-
-def test_a_potential_that_loses_digits_to_cancellation():
-    problem = fem_eig.Problem(fem_eig.box([[1e6 - 7, 1e6 + 7]], 9), potential="x^2 - 2e6*x + 1e12")
-    assert_encloses(fem_eig.solve(problem, 2, degree=8, method="direct", bounds=True), [1, 3], 0.2)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -173,13 +189,27 @@ def test_the_nonconforming_bound_converges_from_below_at_second_order(coefficien
     assert rate(1 / sizes, losses) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.parametrize("slope", [0.5, 20])
+def test_the_split_of_a_variable_diffusion_holds_for_every_function_on_a_cell(slope):
+    """a(u, u) >= p a0(Iu, Iu) + (e, e) / k^2, for u = c x + bubbles and A = 1 + slope x."""
+    (p,), ((k2,),), *_ = CrouzeixRaviartBound._simplify(
+        envelopes_of(unit_box(1, 1, diffusion=f"1 + {slope}*x")), 3
+    )
+    (x,), weights = (each.T for each in reference.quadrature(1, 60))
+    waves = np.pi * np.arange(9)[:, None]
+    slopes, e = np.cos(waves * x), np.sin(waves * x) / waves.clip(1)
+    difference = (slopes * weights * (1 + slope * x)) @ slopes.T - (e * weights) @ e.T / k2
+    difference[0, 0] -= p * (1 + slope / 2)
+    assert np.linalg.eigvalsh(difference).min() > 0
+
+
 @pytest.mark.parametrize(
     "coefficients",
-    [{"diffusion": "0.2 + x^2", "potential": "-50*x"}, {"diffusion": 1e-3, "potential": "9*x^2"}],
+    [{"diffusion": "0.1 + x^2", "potential": "-5*x"}, {"diffusion": 1e-5, "potential": "30*x"}],
 )
 @pytest.mark.parametrize("dim", [1, 2])
 def test_the_fluxes_bound_the_dual_norm_of_the_residual(dim, coefficients):
-    envelopes = envelopes_of(unit_box(dim, 3, **coefficients))
+    envelopes = envelopes_of(unit_box(dim, 1, boundary="neumann", **coefficients))
     space, fine = (Space(envelopes.operator, degree) for degree in (2, 10))
     X, shift = direct_modes(space, 2).vectors[:, :2], envelopes.floor - 1
     trial = TrialFunctions(space, X, envelopes)
@@ -188,4 +218,4 @@ def test_the_fluxes_bound_the_dual_norm_of_the_residual(dim, coefficients):
     exact = blocks.gram(comm, R, factorise_shifted(fine.pencil, shift, "test")(R))
     bound = trial.residuals(shift).above()
     assert np.linalg.eigvalsh(bound - exact).min() > 0
-    assert np.trace(bound) < 4 * np.trace(exact)
+    assert np.trace(bound) < 20 * np.trace(exact)

@@ -149,9 +149,11 @@ def test_the_degree_is_raised_for_an_interval_much_wider_than_tol():
 def test_polynomials_by_region():
     msh = mesh.create_unit_square(comm, 4, 4)
     cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
-    regions = mesh.meshtags(msh, 2, cells, 1 + (mesh.compute_midpoints(msh, 2, cells)[:, 0] > 0.5).astype(np.int32))
+    regions = mesh.meshtags(
+        msh, 2, cells, 1 + (mesh.compute_midpoints(msh, 2, cells)[:, 0] > 0.5).astype(np.int32)
+    )
     diffusion = {1: [["1 + x^2", 0], [0, 3]], 2: 3}
-    problem = fem_eig.Problem(DOMAIN, diffusion, {1: "-90*x", 2: "x^3"})
+    problem = fem_eig.Problem((msh, regions, None), diffusion, {1: "-90*x", 2: "x^3"})
     a, V = lambda x: np.where(x < 0.5, 1 + x**2, 3), lambda x: np.where(x < 0.5, -90 * x, x**3)
     exact = sums(2, levels([0, 0.5, 1], a, V), 3 * string(1))
     assert_encloses(fem_eig.solve(problem, 2, tol=1e-7, bounds=True), exact, 1e-6, TRUST)

@@ -1,7 +1,6 @@
 """The `fem-eig` command. DOLFINx and MPI are imported only once there is work for them."""
 
 import argparse
-import dataclasses
 import json
 import os
 import re
@@ -169,8 +168,7 @@ def _solve(arguments: argparse.Namespace) -> int:
     reading = time.perf_counter() - began
     options = {name: getattr(arguments, name) for name in OPTIONS}
     spectrum = solve(problem, **options, start=start, progress=not arguments.quiet)
-    seconds = {**spectrum.seconds, "total": spectrum.seconds["total"] + reading, "reading": reading}
-    spectrum = dataclasses.replace(spectrum, seconds=seconds)
+    spectrum.seconds = {**spectrum.seconds, "total": spectrum.seconds["total"] + reading, "reading": reading}
     _print_once(json.dumps(as_json(spectrum)) if arguments.json else str(spectrum))
     for path in arguments.output:
         spectrum.save(path)
@@ -201,7 +199,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except SolverError as error:
         _print_once(
-            f"fem-eig: failed: {error} The problem may be too badly scaled for this mesh.", sys.stderr
+            f"fem-eig: failed: {error}", sys.stderr
         )
         return FAILED
     except KeyboardInterrupt:

@@ -235,7 +235,7 @@ class _Deck:
 
     def _block(self, opening: _Card, cards: Iterator[_Card]) -> list[_Card]:
         """Take the cards up to the one that closes a part, an instance or the assembly."""
-        block = []
+        block: list[_Card] = []
         for card in cards:
             if card.keyword == "END" + opening.keyword:
                 return block
@@ -293,9 +293,9 @@ class _Deck:
         row: list[int] = []
         for text in self._texts(card) if kind else []:
             row += [scope.offset + int(word) for word in _fields(text)]
-            # CalculiX needs no comma to go on to the next line.
+            # CalculiX needs no comma to go on to the next line. A beam's further node only orients it.
             if kind and len(row) > kind.count:
-                self._mesh.add_cell(kind, row)
+                self._mesh.add_cell(kind, row[: 1 + kind.count] if re.match(_BEAM, name) else row)
                 numbers.append(row[0])
                 row = []
         if row:
@@ -322,7 +322,7 @@ class _Deck:
                 if step < 1 or last < first:
                     raise ValueError("the range does not rise")
                 self._charge((last - first) // step)
-                pieces.append(np.arange(scope.offset + first, scope.offset + last + 1, step, int))
+                pieces.append(np.arange(scope.offset + first, scope.offset + last + 1, step, dtype=int))
             else:
                 pieces.append(np.array([scope.offset + int(word) for word in words if word.isdigit()], int))
                 pieces += [self._members(card.keyword, word, scope) for word in words if not word.isdigit()]

@@ -27,8 +27,8 @@ _UNITS = {
     "INCH": "INCH",
     "FOOT": "FT",
 }
-# The same for the units flag of IGES.
-_IGES_UNITS = {1: "INCH", 2: "MM", 4: "FT", 5: "MI", 6: "M", 7: "KM", 8: "MIL", 9: "UM", 10: "CM", 11: "UIN"}
+# The millimetres in each unit of IGES, by its flag.
+_IGES_UNITS = {1: 25.4, 2: 1, 4: 304.8, 5: 1_609_344, 6: 1e3, 7: 1e6, 8: 0.0254, 9: 1e-3, 10: 10, 11: 2.54e-5}
 
 # By the first letter of the suffix: gmsh's name for the format, ours, and how a whole file begins and ends.
 _FORMS = {
@@ -83,13 +83,13 @@ def load_shapes(gmsh: Any, file: Path, dim: int | None) -> Loaded:
         raise damaged(kind, "its header is missing")
     if not re.search(end, data[-1000:]):
         raise damaged(kind, "its end is missing")
-    if form != "brep":
-        unit = (_step_unit if form == "step" else _iges_unit)(data.decode(errors="replace"))
-        # OpenCASCADE would convert to millimetres.
-        gmsh.option.setString("Geometry.OCCTargetUnit", unit or "MM")
-        doubts = (
-            [] if unit else ["Its unit of length is mixed or unusual, so coordinates are in millimetres."]
-        )
+    # OpenCASCADE would convert to millimetres.
+    if form == "step" and (unit := _step_unit(data.decode(errors="replace"))):
+        gmsh.option.setString("Geometry.OCCTargetUnit", unit)
+    elif form == "iges" and (millimetres := _iges_unit(data.decode(errors="replace"))):
+        gmsh.option.setNumber("Geometry.OCCScaling", 1 / millimetres)
+    elif form != "brep":
+        doubts.append("Its unit of length is mixed or unusual, so coordinates are in millimetres.")
     with scratch_copy(data, f".{form}") as copy:
         try:
             # Unlike gmsh.open, this never falls back on running the file as a script.
@@ -120,6 +120,7 @@ def load_shapes(gmsh: Any, file: Path, dim: int | None) -> Loaded:
 def _sew(gmsh: Any) -> None:
     """Join the faces along their edges, and if none is left open, make them the boundary of a solid."""
     occ, repairs = gmsh.model.occ, {"fixDegenerated": False, "fixSmallEdges": False, "fixSmallFaces": False}
+    gmsh.option.setNumber("Geometry.OCCScaling", 1)
     # Exporters round each face's edges separately, to seven digits or more.
     tolerance = 1e-6 * math.dist(*np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)))
     occ.healShapes(tolerance=tolerance, sewFaces=True, makeSolids=False, **repairs)
@@ -153,7 +154,7 @@ def _step_unit(text: str) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def _iges_unit(text: str) -> str | None:
+def _iges_unit(text: str) -> float | None:
     """Return the unit in parameter 14 of the global section, in which nHtext is a string of n letters."""
     rest = "".join(line[:72] for line in text.split("\n") if line[72:73] == "G").lstrip()
     delimiter = rest[2:3] if rest.startswith("1H") else ","

@@ -37,6 +37,7 @@ _SOLIDS = {
 _BEAMS, _RIGID_SPRING_OR_MASS = range(11, 33), range(121, 162)
 # Plane stress, plane strain, plates, membranes and thin shells; 81 to 85 are axisymmetric.
 _FAMILIES = [(_BEAMS, _LINES), (range(41, 77), _SHEETS), (range(91, 97), _SHEETS), (range(111, 119), _SOLIDS)]
+_FAMILIES.append((range(300, 301), {9: ("quad", "0 01 1 12 2 23 3 30 0123")}))
 
 
 def read_ideas(source: Source) -> Contents:

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import re
-import shlex
 
 import basix
 import numpy as np
@@ -52,20 +51,21 @@ def read_mfem(source: Source) -> Contents:
                     cells[keyword].append((attribute, geometry, vertices))
             else:
                 section = {"attribute_sets": "elements", "bdr_attribute_sets": "boundary"}[keyword]
-                for name, _, *attributes in (
-                    shlex.split(" ".join(r)) for r in words.take_rows(words.integer())
-                ):
-                    for attribute in map(int, attributes):
-                        names.setdefault((section, attribute), set()).add(name)
-        count, elements = words.integer(), {}
+                for _ in range(words.integer()):
+                    name = words.take(1)[0]
+                    while name.count('"') == 1:
+                        name += " " + words.take(1)[0]
+                    for attribute in map(int, words.take(words.integer())):
+                        names.setdefault((section, attribute), set()).add(name.strip('"'))
+        count, elements = words.integer(), dict[int, Element]()
         if (keyword := words.take(1)[0]) == "nodes":
             x, elements = _read_nodes(words, count, cells["elements"])
         else:
             x = words.table(count, int(keyword), float)
         contents.points = np.pad(x, [(0, 0), (0, 3 - x.shape[1])])
-        if (keyword := next(iter(words), "mfem_mesh_end")) != "mfem_mesh_end":
+        contents.doubts += source.doubts(source.at)
+        if next(iter(words), "mfem_mesh_end") != "mfem_mesh_end":
             raise ValueError("it is one rank's part of a mesh, or has more entries than it declares")
-        contents.doubts += source.doubts(source.at if source.at and source.at[2][-1] != "d" else None)
     for section, own in cells.items():
         for (attribute, geometry), alike in itertools.groupby(sorted(own), lambda cell: cell[:2]):
             element = vtk_element(*_GEOMETRIES[geometry][:2])

@@ -45,8 +45,8 @@ def read_netgen(source: Source) -> Contents:
             elif keyword == "points":
                 contents.points = words.table(words.integer(), 3, float)
             elif keyword in _NAMES:
-                for number, *name in words.take_rows(words.integer()):
-                    names[space - _NAMES[keyword], int(number)] = " ".join(name)
+                for row in words.take_rows(words.integer()):
+                    names[space - _NAMES[keyword], int(row[0])] = " ".join(row[1:])
             elif keyword.startswith(("volumeelements", "surfaceelements", "edgesegments", "pointelements")):
                 for row in words.take_rows(words.integer()):
                     dim, number, nodes = _parse_element(keyword, row)

@@ -155,8 +155,8 @@ class NumberedMesh:
             contents: What was read, to which a warning may be added.
             doubts: Those of `Source.doubts`. With nodes left over too, the file is refused.
         """
-        used = sum(_flags(contents, block.nodes) for block in contents.blocks if len(block.nodes))
-        spare = len(set(self.numbers)) - np.count_nonzero(np.atleast_1d(used)[: len(self.numbers)])
+        used = _flags(contents, np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in contents.blocks)]))
+        spare = len(set(self.numbers)) - int(np.count_nonzero(used[: len(self.numbers)]))
         if spare and doubts:
             raise ValueError(f"it stops within a line, and {spare} nodes belong to no element")
         contents.doubts += doubts + spare_node_doubts(spare)

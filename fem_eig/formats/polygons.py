@@ -14,12 +14,12 @@ def polygon_blocks(
     points: Array, polygons: Sequence[list[int]], groups: Membership = frozenset()
 ) -> list[Block]:
     """Return the triangles of some polygons, each given by its rows of `points` (point, 3) in order."""
-    triangles = []
+    triangles: list[list[int]] = []
     for polygon in polygons:
         if len(polygon) < 3 or min(polygon) < 0 or max(polygon) >= len(points):
             raise ValueError("a face has fewer than three corners, or one that is not defined")
         triangles += [polygon] if len(polygon) == 3 else _clip_ears(points, polygon)
-    return [Block(vtk_element("tri", 3), np.array(triangles, int).reshape(-1, 3), groups)]
+    return [Block(vtk_element("tri", 3), np.array(triangles, np.int64).reshape(-1, 3), groups)]
 
 
 def _clip_ears(points: Array, polygon: list[int]) -> Iterator[list[int]]:

@@ -40,20 +40,19 @@ from fem_eig.geometry.grid import build_grid
 from fem_eig.runtime.parallel import Comm, collective, on_root, warn
 
 
-def _read_msh(source: Source) -> Contents:
-    """FreeFEM's files begin with three counts, and gmsh's with a keyword."""
-    is_freefem = re.match(r"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", _beginning(source.file))
-    return read_freefem(source) if is_freefem else read_gmsh(source.file)
-
-
-def _read_dot_mesh(source: Source) -> Contents:
-    """MFEM's files begin with its name, and Medit's do not."""
-    return (read_mfem if re.search(r"(?m)^\s*MFEM", _beginning(source.file)) else read_medit)(source)
+def _read_by_content(source: Source) -> Contents:
+    """Tell apart the four formats that are named .msh or .mesh, by how they begin."""
+    beginning = _beginning(source.file)
+    if re.match(r"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", beginning):
+        return read_freefem(source)
+    if re.search(r"(?m)^\s*MFEM", beginning):
+        return read_mfem(source)
+    is_gmsh = "$MeshFormat" in beginning or source.file.suffix.lower() == ".msh"
+    return read_gmsh(source.file) if is_gmsh else read_medit(source)
 
 
 _READERS: dict[str, Callable[[Source], Contents]] = {
-    ".msh": _read_msh,
-    ".mesh": _read_dot_mesh,
+    **dict.fromkeys((".msh", ".mesh"), _read_by_content),
     ".inp": read_abaqus,
     **dict.fromkeys((".bdf", ".nas", ".dat", ".fem"), read_nastran),
     ".unv": read_ideas,

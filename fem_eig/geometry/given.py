@@ -1,11 +1,11 @@
 """A mesh that the user made, as a domain."""
 
+import zlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx import mesh
-from mpi4py import MPI
 
 from fem_eig.errors import InputError, brief
 from fem_eig.geometry import reference
@@ -14,18 +14,11 @@ from fem_eig.geometry.curving import distortions
 from fem_eig.geometry.domain import Domain, Groups, HasCondition
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks
 from fem_eig.geometry.periodicity import Periodicity, pair_sides, side_nodes
+from fem_eig.runtime.communicators import lasting_communicator
 from fem_eig.runtime.exchange import max_at, sum_at
-from fem_eig.runtime.parallel import Array, Comm, allgather, global_any, global_max, global_min
+from fem_eig.runtime.parallel import Array, allgather, global_any, global_max, global_min
 
 _UNTAGGED = np.iinfo(np.int32).min
-
-
-def _lasting_comm(msh: mesh.Mesh) -> Comm:
-    """The mesh's ranks, in a communicator that is not freed with the mesh."""
-    standard = (MPI.COMM_WORLD, MPI.COMM_SELF)
-    return (
-        next((comm for comm in standard if msh.comm.Compare(comm) == MPI.CONGRUENT), None) or msh.comm.Dup()
-    )
 
 
 class GivenMesh(Domain):
@@ -37,17 +30,22 @@ class GivenMesh(Domain):
         bounds = np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in axes])
         self._grid, boundaries = _with_sides(grid, bounds, boundaries)
         super().__init__(grid.comm, grid.tdim, bounds, regions, boundaries)
-        self.interior_groups = interior
+        self.interior_groups, self._checksum = interior, zlib.crc32(grid.msh.geometry.x)
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
+        if global_any(self.comm, zlib.crc32(self._grid.msh.geometry.x) != self._checksum):
+            raise InputError("The mesh has been moved since the problem was made. Make a new Problem on it.")
         return self._grid
 
     def make_periodic(self, has_condition: HasCondition) -> Periodicity:
-        grid = self._grid
+        grid = self.grid(0, 0)
         own = np.unique(grid.facet_labels[has_condition(grid.facet_labels, "periodic")])
         nodes = {label: side_nodes(grid, [label]) for label in np.unique(allgather(self.comm, own)).tolist()}
         periodicity = Periodicity(pair_sides(grid, nodes, self.boundaries) if nodes else [], self.bounds)
-        self._grid = periodicity.snap(grid)
+        try:
+            self._grid = periodicity.snap(grid)
+        finally:
+            self._checksum = zlib.crc32(grid.msh.geometry.x)
         periodicity.require_consistent(self._grid, has_condition(grid.facet_labels, "dirichlet"))
         return periodicity
 
@@ -113,7 +111,7 @@ def as_domain(domain: Any) -> Domain:
             f"{msh.geometry.x.dtype}. Make it so, or write it to a file for read_mesh(), which splits cells."
         )
     count = msh.topology.index_map(tdim).size_local
-    comm = _lasting_comm(msh)
+    comm = lasting_communicator(msh.comm)
     grid = Grid(comm, msh, np.zeros(count, np.int32), np.full((count, tdim + 1), INTERIOR, np.int32))
     grid.cell_labels[:], regions = _labels(grid, _tags_by_cell(grid, cell_tags, tdim)[:, 0])
     facets, tags = grid.entities(tdim - 1), _tags_by_cell(grid, facet_tags, tdim - 1)

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, graph, mesh
 
 from fem_eig.geometry import reference
+from fem_eig.runtime.communicators import require_communicators
 from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.parallel import Array, Comm, exscan
 
@@ -201,6 +202,7 @@ def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
 
 def build_grid(comm: Comm, cells: Cells, partition: bool = True, origin: Lineage | None = None) -> Grid:
     """Make a grid; `partition` balances it over the ranks. `origin` has the rows of `cells`."""
+    require_communicators(comm)
     tdim, gdim = cells.vertices.shape[1] - 1, cells.points.shape[1]
     element = reference.ufl_lagrange(tdim, 1, (gdim,))
     partitioner = _partitioner(comm, len(cells.vertices), partition)

@@ -198,9 +198,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _print_once(f"fem-eig: error: {error}", sys.stderr)
         return BAD_INPUT
     except SolverError as error:
-        _print_once(
-            f"fem-eig: failed: {error}", sys.stderr
-        )
+        _print_once(f"fem-eig: failed: {error}", sys.stderr)
         return FAILED
     except KeyboardInterrupt:
         _print_once("fem-eig: interrupted before any step had finished.", sys.stderr)

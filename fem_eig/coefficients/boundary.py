@@ -12,9 +12,6 @@ from fem_eig.geometry.grid import INTERIOR, Grid
 from fem_eig.geometry.periodicity import Periodicity
 from fem_eig.runtime.parallel import Array
 
-MEMBRANE_CONDITIONS = ("dirichlet", "neumann", "robin", "steklov", "periodic")
-PLATE_CONDITIONS = ("clamped", "simply-supported", "free")
-
 _WALL_CONDITIONS = ("dirichlet", "clamped")
 """The conditions that may hold inside the domain: they fix every unknown on a facet, for both its cells."""
 

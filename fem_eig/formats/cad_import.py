@@ -1,16 +1,17 @@
 """Loading .geo, STEP, BREP and IGES files into gmsh."""
 
-import math
 import os
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_eig.errors import InputError
 from fem_eig.formats.contents import Membership, damaged
 from fem_eig.formats.gmsh_files import KINDS, Entity, numbered, physical_groups
+from fem_eig.formats.solid import connected_components
 from fem_eig.formats.text import cleaned, scratch_copy
 from fem_eig.formats.worker import WorkerError
 
@@ -27,8 +28,6 @@ _UNITS = {
     "INCH": "INCH",
     "FOOT": "FT",
 }
-# The millimetres in each unit of IGES, by its flag.
-_IGES_UNITS = {1: 25.4, 2: 1, 4: 304.8, 5: 1_609_344, 6: 1e3, 7: 1e6, 8: 0.0254, 9: 1e-3, 10: 10, 11: 2.54e-5}
 
 # By the first letter of the suffix: gmsh's name for the format, ours, and how a whole file begins and ends.
 _FORMS = {
@@ -86,8 +85,8 @@ def load_shapes(gmsh: Any, file: Path, dim: int | None) -> Loaded:
     # OpenCASCADE would convert to millimetres.
     if form == "step" and (unit := _step_unit(data.decode(errors="replace"))):
         gmsh.option.setString("Geometry.OCCTargetUnit", unit)
-    elif form == "iges" and (millimetres := _iges_unit(data.decode(errors="replace"))):
-        gmsh.option.setNumber("Geometry.OCCScaling", 1 / millimetres)
+    elif form == "iges" and (relabelled := _iges_in_millimetres(data)):
+        data = relabelled
     elif form != "brep":
         doubts.append("Its unit of length is mixed or unusual, so coordinates are in millimetres.")
     with scratch_copy(data, f".{form}") as copy:
@@ -118,18 +117,44 @@ def load_shapes(gmsh: Any, file: Path, dim: int | None) -> Loaded:
 
 
 def _sew(gmsh: Any) -> None:
-    """Join the faces along their edges, and if none is left open, make them the boundary of a solid."""
-    occ, repairs = gmsh.model.occ, {"fixDegenerated": False, "fixSmallEdges": False, "fixSmallFaces": False}
-    gmsh.option.setNumber("Geometry.OCCScaling", 1)
+    """If the faces form closed shells, replace them by the solids inside those.
+
+    gmsh's healShapes would do this in one call, but it spoils spheres.
+    """
+    model, occ, faces = gmsh.model, gmsh.model.occ, gmsh.model.getEntities(2)
+    extents = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0)
     # Exporters round each face's edges separately, to seven digits or more.
-    tolerance = 1e-6 * math.dist(*np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)))
-    occ.healShapes(tolerance=tolerance, sewFaces=True, makeSolids=False, **repairs)
+    tolerance = 1e-6 * np.linalg.norm(extents)
+    if extents.min() < tolerance + 1e-6:
+        return
+    corners = [model.getBoundary([face], combined=False, recursive=True) for face in faces]
+    points = [model.getValue(0, tag, []) for own in corners for _, tag in own]
+    face_of = np.repeat(np.arange(len(faces)), list(map(len, corners)))
+    pairs = KDTree(np.reshape(points, (-1, 3))).query_pairs(10 * tolerance, output_type="ndarray")
+    shells = connected_components(face_of[pairs], len(faces))
+    solids = []
+    for shell in np.unique(shells):
+        own = [face for face, each in zip(faces, shells) if each == shell]
+        solids.append((3, occ.addVolume([occ.addSurfaceLoop([t for _, t in occ.copy(own)], sewing=True)])))
     occ.synchronize()
-    rim = gmsh.model.getBoundary(gmsh.model.getEntities(2), combined=True, oriented=False)
+    sewn = model.getBoundary(solids, combined=False, oriented=False)
     # The pole of a sphere is an edge of no length.
-    if all(occ.getMass(*edge) < tolerance for edge in rim):
-        occ.healShapes(tolerance=tolerance, sewFaces=True, makeSolids=True, **repairs)
+    is_closed = all(occ.getMass(*edge) < tolerance for edge in model.getBoundary(sewn, oriented=False))
+    if not is_closed or len(sewn) != len(faces):
+        occ.remove(solids, recursive=True)
+        kept = faces
+    else:
+        pieces = list(map(set, occ.fragment(solids, [])[1])) if len(solids) > 1 else [set(solids)]
+        inside: set[Entity] = set()
+        # From the outside in: a shell within an odd number of others bounds a cavity.
+        depths = [sum(inner < outer for outer in pieces) for inner in pieces]
+        for i in np.argsort(depths):
+            inside = inside - pieces[i] if depths[i] % 2 else inside | pieces[i]
+        occ.remove(list(set().union(*pieces) - inside))
         occ.synchronize()
+        kept = model.getBoundary(list(inside), combined=False, oriented=False)
+    occ.remove([face for face in occ.getEntities(2) if face not in kept], recursive=True)
+    occ.synchronize()
 
 
 def _label(gmsh: Any, entity: Entity) -> str:
@@ -154,12 +179,21 @@ def _step_unit(text: str) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def _iges_unit(text: str) -> float | None:
-    """Return the unit in parameter 14 of the global section, in which nHtext is a string of n letters."""
-    rest = "".join(line[:72] for line in text.split("\n") if line[72:73] == "G").lstrip()
-    delimiter = rest[2:3] if rest.startswith("1H") else ","
-    for _ in range(13):
-        string = re.match(r"\s*(\d+)H", rest)
-        rest = rest[string.end() + int(string[1]) if string else 0 :].partition(delimiter)[2]
-    flag = rest.partition(delimiter)[0].strip() or "1"
-    return _IGES_UNITS.get(int(flag)) if flag.isdigit() else None
+def _iges_in_millimetres(data: bytes) -> bytes | None:
+    """Return an IGES file with its unit renamed to millimetres, so that its coordinates stay as they are.
+
+    Parameters 14 and 15 of the global section are the unit's flag and name; nHtext is a string of n letters.
+    """
+    lines = data.split(b"\n")
+    rows = [i for i, line in enumerate(lines) if line[72:73] == b"G"]
+    text, ends = b"".join(lines[i][:72] for i in rows), [0]
+    delimiter = text[2:3] if text.startswith(b"1H") else b","
+    for _ in range(15):
+        string = re.match(rb"\s*(\d+)H", text[ends[-1] :])
+        ends.append(1 + text.find(delimiter, ends[-1] + (string.end() + int(string[1]) if string else 0)))
+    if not all(ends[1:]) or ends[15] - ends[13] < 3:
+        return None
+    text = text[: ends[13]] + (b"2" + delimiter).ljust(ends[15] - ends[13] - 1) + text[ends[15] - 1 :]
+    for place, i in enumerate(rows):
+        lines[i] = text[72 * place : 72 * place + 72] + lines[i][72:]
+    return b"\n".join(lines)

@@ -168,7 +168,8 @@ def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator
             name = re.split(r"[\s*]", head)[0]
             if head[0] == "=" and card:
                 raise InputError("Replicating a card of the mesh is not supported. Export the cards in full.")
-            if _REFUSED.match(name) and name not in _READ and "=" not in line[2]:
+            # A line with an equals sign is case control, in a deck without BEGIN BULK.
+            if _REFUSED.match(name) and name not in _READ and (name == "BEGIN" or "=" not in line[2]):
                 raise _unsupported(name)
             if name in _READ and name != head.rstrip("* "):
                 raise ValueError("its fields are neither in columns of 8 or 16 nor separated by commas")

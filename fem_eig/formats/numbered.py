@@ -155,7 +155,9 @@ class NumberedMesh:
             contents: What was read, to which a warning may be added.
             doubts: Those of `Source.doubts`. With nodes left over too, the file is refused.
         """
-        used = _flags(contents, np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in contents.blocks)]))
+        used = _flags(
+            contents, np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in contents.blocks)])
+        )
         spare = len(set(self.numbers)) - int(np.count_nonzero(used[: len(self.numbers)]))
         if spare and doubts:
             raise ValueError(f"it stops within a line, and {spare} nodes belong to no element")

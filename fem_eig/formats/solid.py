@@ -11,14 +11,18 @@ from fem_eig.formats.contents import Block, Contents, place
 from fem_eig.formats.elements import vtk_element
 from fem_eig.formats.polygons import polygon_blocks
 from fem_eig.formats.splitting import has_repeats
-from fem_eig.formats.worker import MESHING_SECONDS, WorkerError, parser
+from fem_eig.formats.worker import WorkerError, parser
 from fem_eig.geometry import reference
 from fem_eig.geometry.gmsh_model import SIMPLEX_TYPES, Nodes
-from fem_eig.geometry.incidence import entities_of, identify
+from fem_eig.geometry.incidence import cells_per_facet, entities_of, identify
 from fem_eig.runtime.parallel import Array
 
 _WELD = 1e-10
 """Points closer than this, relative to the extent, are one: exporters print a zero as 0 or as 1e-16."""
+_ALGORITHMS = (1, 10, 4)
+"""gmsh's Delaunay, HXT and frontal meshers, in turn: thin facets can make any of them leave flat cells."""
+_ROUNDING = 1e-7
+"""Of coordinates in single precision, as STL stores them, relative to the largest."""
 
 
 def weld(points: Array) -> tuple[Array, Array]:
@@ -27,11 +31,13 @@ def weld(points: Array) -> tuple[Array, Array]:
         raise InputError("It has no points, or coordinates that are not finite. Export it again.")
     distinct, numbers = np.unique(points + 0.0, axis=0, return_inverse=True)
     pairs = KDTree(distinct).query_pairs(_WELD * np.ptp(distinct, axis=0).max(), output_type="ndarray")
-    _, first, merged = np.unique(_components(pairs, len(distinct)), return_index=True, return_inverse=True)
+    _, first, merged = np.unique(
+        connected_components(pairs, len(distinct)), return_index=True, return_inverse=True
+    )
     return distinct[first], merged[numbers]
 
 
-def _components(pairs: Array, count: int) -> Array:
+def connected_components(pairs: Array, count: int) -> Array:
     """Label the connected components of a graph with these edges (edge, 2)."""
     graph = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count, count))
     return sparse.csgraph.connected_components(graph, directed=False)[1]
@@ -55,13 +61,38 @@ def fill_surface(surface: Contents) -> Contents:
     triangles = np.concatenate([block.nodes for block in sides])
     triangles = triangles[np.unique(identify(triangles), return_index=True)[1]]
     shells = _closed_shells(points, triangles)
-    nodes, solids = _tetrahedra(points, triangles, shells)
+    try:
+        meshes = (_tetrahedra(points, triangles, shells, algorithm) for algorithm in _ALGORITHMS)
+        if (found := next(filter(None, meshes), None)) is None:
+            raise WorkerError("some cells are flat")
+    except WorkerError as error:
+        raise InputError(
+            f"gmsh cannot fill its surface ({error}). Repair the faces that cross each other or have no area."
+        ) from None
+    nodes, solids = found
 
     # gmsh keeps the tags of the surface's points, which are their rows plus 1.
     tetrahedron = vtk_element("tet", 4)
     blocks = [Block(tetrahedron, cells, frozenset({number})) for number, cells in enumerate(solids, 1)]
     blocks += [replace(block, nodes=nodes.rows(block.nodes + 1)) for block in sides]
-    return replace(surface, points=nodes.points, blocks=blocks)
+    # A surface that closes up was not cut short.
+    doubts = [doubt for doubt in surface.doubts if "truncated" not in doubt]
+    return replace(surface, points=nodes.points, blocks=blocks, doubts=doubts)
+
+
+def _without_flat_caps(points: Array, cells: Array) -> Array:
+    """Drop the tetrahedra that only join two triangles of a flat face, whose corners the file rounded.
+
+    Dropping one just turns the diagonal between the two triangles.
+    """
+    while True:
+        edges = points[cells[:, 1:]] - points[cells[:, :1]]
+        areas = np.linalg.norm(np.cross(edges, np.roll(edges, 1, axis=1)), axis=2).max(axis=1)
+        is_flat = np.abs(reference.determinant(edges)) < _ROUNDING * np.abs(points).max() * areas
+        caps = is_flat & ((cells_per_facet(cells) == 1).sum(axis=1) > 1)
+        if not caps.any():
+            return cells
+        cells = cells[~caps]
 
 
 def _closed_shells(points: Array, triangles: Array) -> Array:
@@ -75,7 +106,7 @@ def _closed_shells(points: Array, triangles: Array) -> Array:
             f"Its surface is not closed and watertight{where}: each edge must have exactly two faces. So it "
             "has no inside for dim = 3. Repair it, or check that the file is not truncated."
         )
-    return _components(np.argsort(edges).reshape(-1, 2) // 3, len(triangles))
+    return connected_components(np.argsort(edges).reshape(-1, 2) // 3, len(triangles))
 
 
 def _enclosing_shells(corners: Array, shells: Array) -> list[set[int]]:
@@ -94,35 +125,38 @@ def _enclosing_shells(corners: Array, shells: Array) -> list[set[int]]:
     return enclosing
 
 
-def _tetrahedra(points: Array, triangles: Array, shells: Array) -> tuple[Nodes, list[Array]]:
-    """Have gmsh mesh each solid, and return the nodes and each solid's cells."""
-    enclosing = _enclosing_shells(points[triangles], shells)
-    try:
-        with parser() as worker:
-            gmsh = worker.fresh_gmsh()
-            worker.seconds = MESHING_SECONDS
-            for shell in range(len(enclosing)):
-                gmsh.model.addDiscreteEntity(2, shell + 1)
-            used = np.unique(triangles)
-            gmsh.model.mesh.addNodes(2, 1, used + 1, points[used].ravel())
-            for shell in range(len(enclosing)):
-                own = triangles[shells == shell].ravel() + 1
-                gmsh.model.mesh.addElementsByType(shell + 1, SIMPLEX_TYPES[2], [], own)
-            volumes = []
-            for shell, around in enumerate(enclosing):
-                if len(around) % 2 == 0:
-                    cavities = [i for i, others in enumerate(enclosing) if others == around | {shell}]
-                    loops = [gmsh.model.geo.addSurfaceLoop([i + 1]) for i in (shell, *cavities)]
-                    volumes.append(gmsh.model.geo.addVolume(loops))
-            gmsh.model.geo.synchronize()
-            gmsh.option.setNumber("Mesh.Renumber", 0)
-            gmsh.model.mesh.generate(3)
-            nodes = Nodes(gmsh)
-            solids = [nodes.simplices(3, volume) for volume in volumes]
-            if not solids or not all(map(len, solids)):
-                raise WorkerError("a solid got no cells")
-    except WorkerError as error:
-        raise InputError(
-            f"gmsh cannot fill its surface ({error}). Repair the faces that cross each other or have no area."
-        ) from None
-    return nodes, solids
+def _tetrahedra(
+    points: Array, triangles: Array, shells: Array, algorithm: int
+) -> tuple[Nodes, list[Array]] | None:
+    """Have gmsh mesh each solid, and return the nodes and each solid's cells; None if some cell is flat."""
+    enclosing, used = _enclosing_shells(points[triangles], shells), np.unique(triangles)
+    with parser() as worker:
+        gmsh = worker.fresh_gmsh()
+        # Hundreds of times what Delaunay takes; the frontal mesher may never end.
+        worker.seconds = 60 + 0.02 * len(triangles)
+        for shell in range(len(enclosing)):
+            gmsh.model.addDiscreteEntity(2, shell + 1)
+        gmsh.model.mesh.addNodes(2, 1, used + 1, points[used].ravel())
+        volumes = []
+        for shell in range(len(enclosing)):
+            gmsh.model.mesh.addElementsByType(
+                shell + 1, SIMPLEX_TYPES[2], [], triangles[shells == shell].ravel() + 1
+            )
+        for shell, around in enumerate(enclosing):
+            if len(around) % 2 == 0:
+                cavities = [i for i, others in enumerate(enclosing) if others == around | {shell}]
+                loops = [gmsh.model.geo.addSurfaceLoop([i + 1]) for i in (shell, *cavities)]
+                volumes.append(gmsh.model.geo.addVolume(loops))
+        gmsh.model.geo.synchronize()
+        gmsh.option.setNumber("Mesh.Renumber", 0)
+        gmsh.option.setNumber("Mesh.Algorithm3D", algorithm)
+        gmsh.model.mesh.generate(3)
+        nodes = Nodes(gmsh)
+        solids = [_without_flat_caps(nodes.points, nodes.simplices(3, volume)) for volume in volumes]
+    if not solids or not all(map(len, solids)):
+        raise WorkerError("a solid got no cells")
+    # Flat cells are degenerate, and one that is turned inside out covers some space twice.
+    corners = nodes.points[np.concatenate(solids)]
+    edges = corners[:, 1:] - corners[:, :1]
+    is_sound = reference.determinant(edges) > 1e-11 * np.abs(edges).max(axis=(1, 2)) ** 3
+    return (nodes, solids) if is_sound.all() else None

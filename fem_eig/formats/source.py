@@ -41,7 +41,8 @@ class Source:
     def __init__(self, file: Path) -> None:
         self.file = file
         self.at: Line | None = None
-        self._open: list[Path] = []
+        self._chains = {file: [file.resolve()]}
+        """For each file, the files through which it was last included, and itself."""
         self._includes = 0
         self._unterminated: set[Line | None] = set()
 
@@ -68,12 +69,10 @@ class Source:
         except OSError as error:
             raise InputError(f"{file} cannot be read ({error.strerror}). Keep the files together.") from None
         self._unterminated.add((file, len(texts), texts[-1]))
-        self._open.append(file.resolve())
         for number, text in enumerate(texts, 1):
             if text and not text.isspace():
                 self.at = file, number, text
                 yield self.at
-        self._open.pop()
 
     def include(self, name: str, line: Line) -> Iterator[Line]:
         """Yield the lines of the file that a line names. Look beside that line's file, then the main one."""
@@ -83,14 +82,15 @@ class Source:
         self._includes += 1
         if file is None:
             raise InputError(f"The included file {places[0]} is missing. Put it there, or correct the name.")
-        if file.resolve() in self._open:
+        if file.resolve() in (chain := self._chains[line[0]]):
             raise InputError(
                 f"{file.name} includes itself, directly or through other files. Remove the loop."
             )
-        if len(self._open) > MAX_NESTING or self._includes > MAX_INCLUDES:
+        if len(chain) > MAX_NESTING or self._includes > MAX_INCLUDES:
             raise InputError(
                 f"Included files may be nested {MAX_NESTING} deep, and number {MAX_INCLUDES}. Merge some."
             )
+        self._chains[file] = [*chain, file.resolve()]
         return self.lines(file)
 
     def doubts(self, last: Line | None) -> list[str]:

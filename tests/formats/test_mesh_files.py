@@ -1,7 +1,6 @@
 import codecs
 import re
 
-import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from scipy.special import jn_zeros
 import fem_eig
 from fem_eig import InputError, InputWarning, read_mesh
 from fem_eig.formats import describe
-from fem_eig.formats.worker import Worker, WorkerError
+from fem_eig.formats.worker import Worker, WorkerError, parser
 from fem_eig.runtime.parallel import on_root
 
 pytestmark = pytest.mark.filterwarnings("error::fem_eig.InputWarning")
@@ -53,14 +52,13 @@ def exported(folder, written):
     """Has gmsh run a script, mesh the result and save it."""
 
     def save(name, script, dim):
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        try:
-            gmsh.option.setNumber("General.Terminal", 0)
+        # In a worker, since gmsh's METIS and PETSc's cannot share a process.
+        with parser() as worker:
+            gmsh = worker.fresh_gmsh()
             gmsh.open(str(script))
-            gmsh.model.mesh.generate(dim)
+            if dim:
+                gmsh.model.mesh.generate(dim)
             gmsh.write(str(folder / name))
-        finally:
-            gmsh.finalize()
         return folder / name
 
     def export(name, text, dim=3):
@@ -431,3 +429,66 @@ def test_the_lowest_eigenvalue_of_a_file(exported, name, script, lowest):
     domain = read_mesh(exported(name, script, dim=0 if name == "a.step" else 3))
     spectrum = fem_eig.solve(fem_eig.Problem(domain), count=1, degree=4)
     assert spectrum.values[0] == pytest.approx(lowest, rel=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("version", "binary", "ghosts"), [(2.2, 0, 0), (2.2, 1, 1), (4.1, 0, 0), (4.1, 1, 1)]
+)
+def test_a_partitioned_mesh_keeps_its_groups(exported, version, binary, ghosts):
+    options = (
+        f"Mesh.MshFileVersion = {version}; Mesh.Binary = {binary}; Mesh.PartitionCreateGhostCells = {ghosts};"
+    )
+    path = exported("a.msh", f"{PLATE}{GROUPS}{options} Mesh 2; PartitionMesh 3;", dim=0)
+    assert_measures(path, 3, 8, NAMED | NUMBERED)
+    assert read_mesh(path).interior == ["seam", 13]
+
+
+def test_one_partition_alone_is_refused(exported, folder):
+    exported("a.msh", PLATE + "Mesh.PartitionSplitMeshFiles = 1; Mesh 2; PartitionMesh 3;", dim=0)
+    with pytest.raises(InputError, match="one of 3 partitions"):
+        read_mesh(folder / "a_2.msh")
+
+
+def cubes(*boxes):
+    """An OFF file of the cubes with these (lowest coordinate, side). Their faces turn either way."""
+    points = np.concatenate([low + side * CUBE for low, side in boxes])
+    sides = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 3, 7, 4]]
+    faces = [[4, *np.add(side, 8 * i)] for i in range(len(boxes)) for side in sides]
+    rows = [[len(points), len(faces), 0], *points, *faces]
+    return "OFF\n" + "".join(" ".join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parallel
+def test_a_closed_surface_is_filled_around_its_cavities(written):
+    path = written("a.off", cubes((0, 5), (1, 3), (2, 1), (6, 1)))
+    whole, boundary, groups = measures(path, dim=3)
+    assert (whole, boundary, groups[3, 1], groups[2, "xmin"]) == pytest.approx((100, 216, 98, 25))
+    for dim in (None, 2):
+        with pytest.raises(InputError, match=r"dim = 2.*dim = 3"):
+            read_mesh(path, dim=dim)
+    with pytest.raises(InputError, match="not closed"):
+        read_mesh(written("b.off", cubes((0, 1)).replace("8 6 0", "8 5 0")), dim=3)
+
+
+def test_solids_that_overlap_get_a_warning_and_a_dim_that_the_file_lacks_is_refused(written, converted):
+    with pytest.warns(InputWarning, match="overlap"):
+        read_mesh(written("a.off", cubes((0, 2), (0.7, 2))), dim=3)
+    with pytest.raises(InputError, match="dimension 3, not dim = 2"):
+        read_mesh(converted("a.vtu", CUBE, [("hexahedron", [range(8)])]), dim=2)
+
+
+def test_iges_faces_close_up_to_a_solid_in_the_files_unit(exported, written):
+    text = exported("a.igs", OCC + "Cylinder(1) = {0, 0, 0, 0, 0, 2, 1};", dim=0).read_text()
+    path = written("b.iges", text.replace(",2,2HMM,", ",6,1HM, "))
+    assert ",6,1HM," in path.read_text()
+    whole, _, groups = measures(path, misfit=1e-4)
+    assert (whole, groups[2, "zmin"], groups[2, "zmax"]) == pytest.approx([2 * np.pi, np.pi, np.pi], rel=1e-4)
+    assert (2, "xmin") not in groups
+    hollow = "Box(1) = {0, 0, 0, 3, 3, 3}; Box(2) = {1, 1, 1, 1, 1, 1}; Box(3) = {4, 0, 0, 1, 2, 1};"
+    hollow += "BooleanDifference{ Volume{1}; Delete; }{ Volume{2}; Delete; }"
+    assert_measures(exported("d.igs", OCC + hollow, dim=0), 28, 70)
+    with pytest.raises(InputError, match="not flat"):
+        read_mesh(
+            exported("e.igs", OCC + "Box(1) = {0, 0, 0, 1, 1, 1}; Delete { Volume{1}; Surface{1}; }", dim=0)
+        )
+    assert_measures(exported("c.igs", PLATE, dim=0), 3, 8, {(1, "ymax"): 3})

@@ -1,4 +1,8 @@
-"""The search space of Davidson's methods, which grows by corrections and is restarted when full."""
+"""The search space of a block Davidson method, which grows by corrections and is restarted when full.
+
+SLEPc's Davidson solvers cannot stand in for it. They give their PC a residual alone, whereas the
+preconditioner of Liang, Wang and Xu is shifted by each mode's current Ritz value.
+"""
 
 import numpy as np
 
@@ -8,11 +12,19 @@ from fem_eig.discretisation.pencil import Pencil
 from fem_eig.runtime.parallel import Array
 
 _BLOCKS = 6
-"""The most vectors held, for each Ritz pair."""
+"""The most vectors held, for each Ritz pair. A restart keeps two, which leaves room for four steps."""
 
 
 class SearchSpace:
-    """A basis that is orthonormal in K = A - shift B, and its lowest Ritz pairs."""
+    """A basis that is orthonormal in K = A - shift B, and its lowest Ritz pairs. Every method is collective.
+
+    Args:
+        X: (unknown, mode) starting vectors. As many Ritz pairs are kept, or fewer while they are dependent.
+        shift: Below the spectrum; otherwise ShiftTooHigh is raised.
+
+    Attributes:
+        values: (mode,) the Ritz values, ascending.
+    """
 
     def __init__(self, pencil: Pencil, X: Array, shift: float) -> None:
         self._pencil, self._shift, self._comm = pencil, shift, pencil.comm
@@ -24,11 +36,11 @@ class SearchSpace:
 
     @property
     def vectors(self) -> Array:
-        """The Ritz vectors, orthonormal in B."""
+        """(unknown, mode): the Ritz vectors, orthonormal in B."""
         return blocks.combine(self._basis[:, : len(self._mass)], self._ritz)
 
     def residuals(self, chosen: Array) -> Array:
-        """lambda B x - A x for some of the Ritz pairs."""
+        """(unknown, chosen): lambda B x - A x for the Ritz pairs with these numbers."""
         X, KX = (
             blocks.combine(store[:, : len(self._mass)], self._ritz[:, chosen])
             for store in (self._basis, self._images)
@@ -36,7 +48,7 @@ class SearchSpace:
         return blocks.product(self._pencil.B, X) * (self.values[chosen] - self._shift) - KX
 
     def expand(self, T: Array) -> None:
-        """Add what is new in a block, and find the Ritz pairs again."""
+        """Add a block (unknown, vector) by two passes of Gram-Schmidt, and find the Ritz pairs again."""
         if len(self._mass) + T.shape[1] > self._basis.shape[1]:
             self._restart()
         comm, old = self._comm, len(self._mass)
@@ -48,6 +60,7 @@ class SearchSpace:
             # What the projection leaves of a vector within the space is only rounding.
             is_new = np.diag(gram) > 1e-16 * sizes
             C = comm.bcast(orthonormal_basis((gram + gram.T) / 2 * np.outer(is_new, is_new)))
+            # In the second pass, a unit vector must keep a tenth of its energy.
             T, sizes = blocks.combine(T, C), np.full(C.shape[1], 1e15)
         size = old + T.shape[1]
         self._basis[:, old:size], self._images[:, old:size] = T, blocks.combine(KT, C)

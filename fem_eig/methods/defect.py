@@ -1,4 +1,8 @@
-"""The local defect correction of Lin, Cao and Liu (2021), schemes 1 and 2."""
+"""The local defect correction of Lin, Cao and Liu (2021), schemes 1 and 2.
+
+After a two-grid step, each level refines a smaller region around the singular points, solves
+a(e, v) = lambda b(u, v) - a(u, v) there with e = 0 on its boundary, and takes the Rayleigh quotient of u + e.
+"""
 
 import dataclasses
 import functools
@@ -19,10 +23,10 @@ from fem_eig.geometry.neighbourhoods import cells_at, checked_points, reach, ref
 from fem_eig.methods.steps.coarse import coarse_start
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.nested import prolonged, run_scheme
+from fem_eig.methods.steps.nested import prolong, run_scheme
 from fem_eig.methods.steps.repetition import Outcome, corrected, iterate, lobpcg_step
 from fem_eig.methods.steps.stopping import allowance
-from fem_eig.methods.two_grid import on_second_grid
+from fem_eig.methods.two_grid import correct_on_fine_grid
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
@@ -48,14 +52,19 @@ def _singular_points(operator: Operator) -> Array:
 
 
 @phase("local set-up")
-def _solver(space: Space, cells: Array, shift: float) -> RegionSolver:
+def _region_solver(space: Space, cells: Array, shift: float) -> RegionSolver:
+    """The exact solve with A - shift B on the flagged cells, with zero values on their boundary."""
     K = space.pencil.shifted(shift)
     return RegionSolver(K, inside(space, cells), exact_kind(K, space.grid.tdim), "local")
 
 
 @phase("local solves")
-def _every_region(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], R: Array, E: Array) -> None:
-    """The solves again, whole mesh first, so that what the small regions found spreads outwards."""
+def _correct_in_turn(K: Mat, regions: list[tuple[Mat, Mat, RegionSolver]], R: Array, E: Array) -> None:
+    """Fill E by a multiplicative Schwarz sweep over the regions, for the residuals R.
+
+    Each region has its prolongation to the final space, the transpose, and its solver. The whole mesh comes
+    first, so that what the small regions found in the sweep before spreads outwards.
+    """
     E[:] = 0
     for P, restriction, solver in regions:
         E += blocks.product(P, solver(blocks.product(restriction, blocks.remainder(R, K, E))))
@@ -101,7 +110,7 @@ def defect(
     allowed = allowance(coarse, degree, refinements + min(levels, 2))
 
     def scheme(start: Modes) -> Outcome:
-        modes = on_second_grid(start, coarse, count, degree, refinements, shifted, 1).modes
+        modes = correct_on_fine_grid(start, coarse, count, degree, refinements, shifted, 1).modes
         middle, radius, regions = modes.space, reach(grid, centres), []
         for level in range(1, levels + 1):
             report(f"region {level} of {levels}")
@@ -110,18 +119,18 @@ def defect(
                 finer, cells = refined_around(operator.grid, centres, radius / 2**level, operator.wrap)
             require_room(finer, degree, count)
             space = Space(operator.on(finer), degree)
-            regions.append((space, solver := _solver(space, cells, start.shift)))
-            modes = corrected(prolonged(modes, prolongation(modes.space, space), space), solver)
+            regions.append((space, solver := _region_solver(space, cells, start.shift)))
+            modes = corrected(prolong(modes, prolongation(modes.space, space), space), solver)
             modes.record(count, 1)
         if sweeps == 1:
             return Outcome(modes, 1, np.full(len(modes.values), np.inf), False)
 
-        regions.insert(0, (middle, _solver(middle, np.ones(middle.grid.num_cells, bool), start.shift)))
+        regions.insert(0, (middle, _region_solver(middle, np.ones(middle.grid.num_cells, bool), start.shift)))
         transfers = [(prolongation(space, modes.space), solver) for space, solver in regions]
         solves = [(P, P.transpose(PETSc.Mat()), solver) for P, solver in transfers]
         K = modes.space.pencil.shifted(start.shift)
         step, modes = lobpcg_step(
-            modes.space, modes.vectors, start.shift, functools.partial(_every_region, K, solves)
+            modes.space, modes.vectors, start.shift, functools.partial(_correct_in_turn, K, solves)
         )
         outcome = iterate(step, modes, count, allowed, sweeps and sweeps - 1)
         outcome.modes.record(count, outcome.sweeps + 1)

@@ -1,4 +1,8 @@
-"""Splitting extrapolation: p + 1 independent solves with multilinear elements, combined to order 4."""
+"""Splitting extrapolation: p + 1 independent solves with multilinear elements, combined to order 4.
+
+On a tensor-product mesh with p independent spacings, lambda_h = lambda + sum c_i h_i^2 + O(h^4). If lambda_i
+comes from halving h_i alone, (4 sum lambda_i - (4p - 3) lambda_0) / 3 cancels every h_i^2.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -14,7 +18,7 @@ from fem_eig.discretisation.multilinear import BoxForms, MultilinearSpace
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError, brief, integer
 from fem_eig.geometry.box import Box
-from fem_eig.methods.matching import Halved, extrapolated
+from fem_eig.methods.matching import HalvedSpectrum, extrapolate
 from fem_eig.methods.roughness import erratic_errors, hides_modes, least_order
 from fem_eig.methods.steps.coarse import num_guards, require_modes, slepc_pairs
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
@@ -32,7 +36,11 @@ type Slabs = list[list[Array]]
 """For each axis and each of its slabs, the evenly spaced nodes, with both ends."""
 
 _ATTEMPTS = 3
+"""Each doubles the modes computed, in search of a gap above the wanted ones."""
 _FACTOR_SECONDS = 0.1
+"""Beyond this, LOBPCG is used in 3-D: on multilinear elements its cycle is very effective."""
+_RESIDUAL = 1e-7
+"""LOBPCG's. The combination multiplies the values' errors by up to 8p / 3, so they must be near rounding."""
 
 
 @dataclass
@@ -49,20 +57,23 @@ class _Combination:
 
 
 def _space(forms: BoxForms, slabs: Slabs, halved: Array | None = None) -> MultilinearSpace:
+    """The multilinear space on the slabs, with the spacing of one of them halved."""
     nodes = [[np.linspace(s[0], s[-1], 2 * len(s) - 1) if s is halved else s for s in axis] for axis in slabs]
     return MultilinearSpace(forms, [np.unique(np.concatenate(axis)) for axis in nodes])
 
 
 def _combine(linear: Space, forms: BoxForms, slabs: Slabs, count: int) -> _Combination | None:
     """Solve the base mesh and each mesh with one spacing halved, and combine; None if it is too small."""
-    comm, below, base = linear.comm, spectral_floor(linear), _space(forms, slabs)
+    comm, floor, base = linear.comm, spectral_floor(linear), _space(forms, slabs)
     spaces = [base, *(_space(forms, slabs, slab) for axis in slabs for slab in axis)]
     if base.size < count or (available := num_finite_eigenvalues(pencil := base.pencil(comm))) < count:
         return None
 
     def solve(space: MultilinearSpace, wanted: int, group: Comm) -> tuple[Array, Array]:
         extra = 0 if space is base else num_guards(count)
-        return slepc_pairs(space.pencil(group), wanted + extra, below, "direct", 1e-7, _FACTOR_SECONDS)[:2]
+        return slepc_pairs(space.pencil(group), wanted + extra, floor, "direct", _RESIDUAL, _FACTOR_SECONDS)[
+            :2
+        ]
 
     for attempt in range(_ATTEMPTS):
         wanted = min((count + count // 2 + num_guards(count)) * 2**attempt, available)
@@ -80,8 +91,8 @@ def _combine(linear: Space, forms: BoxForms, slabs: Slabs, count: int) -> _Combi
             BY = blocks.product(pencil.B, Y)
             # A mode that the base mesh cannot hold may vanish at all its nodes, and must match nothing.
             norms = np.sqrt(np.maximum(blocks.dots(comm, Y, BY), 1e-4))
-            others.append(Halved(values, blocks.gram(comm, samples[0], BY) / norms))
-        found = comm.bcast(extrapolated(spectra[0], others, count, wanted == available))
+            others.append(HalvedSpectrum(values, blocks.gram(comm, samples[0], BY) / norms))
+        found = comm.bcast(extrapolate(spectra[0], others, count, wanted == available))
         if found or wanted == available:
             break
     combined, rotation = found or (None, np.eye(wanted, count))
@@ -92,8 +103,11 @@ def _combine(linear: Space, forms: BoxForms, slabs: Slabs, count: int) -> _Combi
 
 
 @phase("estimate")
-def _errors(linear: Space, slabs: Slabs, result: _Combination) -> Array:
-    """From the same extrapolation with half as many cells, allowing for an order as low as it can be."""
+def _estimate_errors(linear: Space, slabs: Slabs, result: _Combination) -> Array:
+    """(mode,): error estimates, from the same extrapolation with half as many cells.
+
+    An error of order q is the change over (ratio^q - 1). This takes twice that, for the least possible q.
+    """
     comm, space, survey, values = linear.comm, result.space, linear.operator.survey, result.values
     assert survey is not None and values is not None
     change, ratio, order = np.abs(result.base - values), 2.0, least_order(comm, space)
@@ -113,7 +127,8 @@ def _errors(linear: Space, slabs: Slabs, result: _Combination) -> Array:
     return np.where(np.abs(values - values[:, None]) <= errors + errors[:, None], errors, 0).max(axis=1)
 
 
-def _slabs(linear: Space, given: int | Sequence[int]) -> Slabs:
+def _cut_slabs(linear: Space, given: int | Sequence[int]) -> Slabs:
+    """Cut each axis of the first mesh into the user's number of slabs, at its nodes."""
     grid, (low, high) = linear.grid, linear.operator.problem.domain.bounds.T
     counts = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * grid.tdim
     if len(counts) != grid.tdim:
@@ -163,7 +178,7 @@ def extrapolation(
     if degree != 1:
         raise InputError("The method extrapolation uses multilinear elements. Leave out degree.")
     linear = final_space(problem, count, 1, refinements)
-    forms, cut = BoxForms.of(linear.operator), _slabs(linear, slabs)
+    forms, cut = BoxForms.of(linear.operator), _cut_slabs(linear, slabs)
     require_modes(linear, count)
     result = _combine(linear, forms, cut, count)
     assert result is not None, "the P1 space has the same unknowns, and enough of them"
@@ -175,7 +190,7 @@ def extrapolation(
     elif hides_modes(linear.comm, result.space, modes.values[-1]):
         reason = "the potential or density changes too sharply within a cell; add cells, or give tol instead"
     else:
-        errors = _errors(linear, cut, result)
+        errors = _estimate_errors(linear, cut, result)
     dofs = max(dofs for dofs, _ in result.solves)
     record(1, dofs, 0, modes.values.tolist(), **({} if errors is None else {"errors": errors.tolist()}))
     return create_spectrum(modes, count, "extrapolation", errors=errors, reason=reason, dofs=dofs)

@@ -1,4 +1,10 @@
-"""The two-level preconditioned Jacobi-Davidson method of Liang, Wang and Xu (2024), algorithm A."""
+"""The two-level preconditioned Jacobi-Davidson method of Liang, Wang and Xu (2024), algorithm A.
+
+1. Solve the coarse eigenproblem, and carry its modes to the fine space.
+2. Precondition each mode's residual by formula (A1), shifted by its Ritz value.
+3. Add the results to the search space, and take its Ritz pairs.
+4. Repeat from 2 until the values settle.
+"""
 
 import functools
 import math
@@ -15,33 +21,31 @@ from fem_eig.algebra.regions import OverlappingSolver
 from fem_eig.algebra.ritz import ritz_pairs
 from fem_eig.algebra.shifts import Floor, find_shift, safe_shift, spectral_floor, with_definite_shift
 from fem_eig.algebra.slicing import lowest_eigenpairs
-from fem_eig.algebra.solvers import Solver, factor_kind, factorise_shifted
-from fem_eig.discretisation.companion import Companion
-from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
+from fem_eig.algebra.solvers import SingularMatrixError, Solver, factor_kind, factorise_shifted
 from fem_eig.discretisation.elements import Element, choose_element
 from fem_eig.discretisation.matrices import Mat
-from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.discretisation.subdomains import Cover, Partition, Region, partition
-from fem_eig.discretisation.transfer import prolongation
-from fem_eig.errors import InputError, SolverError, real
+from fem_eig.errors import InputError, real
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import first_operator, num_guards
 from fem_eig.methods.steps.completeness import count_is_confirmed
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
+from fem_eig.methods.steps.repetition import Outcome, iterate
 from fem_eig.methods.steps.sharpening import refine_iteratively
 from fem_eig.options import DEFAULT_COUNT, require_nested
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, global_any
-from fem_eig.runtime.progress import phase, report
+from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
-_SETTLED = 1e-12
-"""Step 4: the relative change at which a value has converged."""
+_TOLERANCE = 1e-11
+"""Step 4: what may be left of a value's error, relative to its height above the shift."""
 _MOST_ITERATIONS = 500
+"""Only a limit to the wait: a fair coarse mesh needs a few dozen."""
 _SHIFTS = 3
 """How many shifts the modes share, since each costs a factorisation of every subdomain."""
 
@@ -49,28 +53,27 @@ _SHIFTS = 3
 @phase("coarse")
 def _coarse_level(coarse: Modes, fine: Space, floor: float) -> tuple[Mat, Pencil, Array, Array]:
     """The map to the fine space; and the coarse pencil, with its lowest values and vectors."""
-    small = coarse.space
-    if isinstance(small, Morley) and isinstance(fine, Morley):
-        # A companion has several times its Morley function's energy, the more so the finer it is
-        # resolved. Morley's own matrices would overshoot by that factor, so take the companions'.
-        P = Companion(small).prolongation(fine)
-        pencil = Pencil(fine.pencil.A.ptap(P), fine.pencil.B.ptap(P), tdim=2)
-        step = coarse.values[-1] - floor
-        return (
-            P,
-            pencil,
-            *lowest_eigenpairs(pencil, len(coarse.values), Floor(floor, step, False), "coarse")[:2],
-        )
-    P = small.prolongation(fine) if isinstance(small, CrouzeixRaviart) else prolongation(small, fine)
-    return P, small.pencil, coarse.values, coarse.vectors
+    small, P = coarse.space, coarse.space.prolongation(fine)
+    if small.prolongation_keeps_energy:
+        return P, small.pencil, coarse.values, coarse.vectors
+    # The coarse space's own matrices would overshoot by the energy gained, so take the Galerkin products.
+    pencil = Pencil(fine.pencil.A.ptap(P), fine.pencil.B.ptap(P), fine.grid.tdim)
+    below = Floor(floor, coarse.values[-1] - floor, False)
+    return P, pencil, *lowest_eigenpairs(pencil, len(coarse.values), below, "coarse")[:2]
 
 
 class Preconditioner:
-    """Formula (A1): the coarse solve beyond the coarse modes, plus the solves on overlapping subdomains."""
+    """Formula (A1): a coarse solve orthogonal to the coarse modes, plus solves on overlapping subdomains.
+
+    Making one and calling it are collective.
+
+    Args:
+        cover: The subdomains.
+        floor: Below the fine space's eigenvalues.
+    """
 
     @phase("local set-up")
     def __init__(self, coarse: Modes, fine: Space, cover: Cover, floor: float) -> None:
-        """`floor` is below the fine space's eigenvalues."""
         self._fine, self._floor = fine, floor
         self._prolongation, self._pencil, values, self._vectors = _coarse_level(coarse, fine, floor)
         self.start = blocks.product(self._prolongation, self._vectors)
@@ -81,6 +84,7 @@ class Preconditioner:
         self._unknowns = cover.unknowns(fine)[1]
         # All below the last coarse value, so that what is left of the coarse problem is definite.
         low = min(coarse.shift, floor)
+        # The irrational offset keeps them off the coarse eigenvalues.
         self._shifts = low + (values[-1] - low) * (np.arange(_SHIFTS) + 1 / math.pi) / _SHIFTS
         self._solvers: dict[int, tuple[Solver, OverlappingSolver, Mat]] = {}
 
@@ -91,7 +95,7 @@ class Preconditioner:
             try:
                 K = pencil.shifted(self._floor + share * (shift - self._floor))
                 local = OverlappingSolver(K, self._unknowns, kind, "local")
-            except SolverError:
+            except SingularMatrixError:
                 continue
             if not global_any(pencil.comm, local.solver.negative_eigenvalues):
                 return local
@@ -106,7 +110,7 @@ class Preconditioner:
         return self._solvers[level]
 
     def __call__(self, R: Array, values: Array) -> Array:
-        """The corrections for the residuals of Ritz pairs with these values."""
+        """(unknown, mode): the corrections for the residuals R of Ritz pairs with these values (mode,)."""
         comm, U, BU = self._fine.comm, self._vectors, self._masses
         levels, T = np.abs(values[:, None] - self._shifts).argmin(axis=1), blocks.empty(*R.shape)
         for level in np.unique(levels):
@@ -121,52 +125,46 @@ class Preconditioner:
         return T
 
 
-@phase("sweeps")
 def _iterate(
     fine: Space, X: Array, precondition: Preconditioner, shift: float, count: int, sweeps: int | None
-) -> tuple[Modes, int, bool]:
-    """Steps 2 to 4 from a block: the modes, the number of iterations, and whether they settled.
+) -> Outcome:
+    """Steps 2 to 4 from a block. The search space does the projection of step 2, since it holds X."""
+    with phase("sweeps"):
+        search = SearchSpace(fine.pencil, X, shift)
+        if len(search.values) < X.shape[1]:  # A very coarse space's modes can become dependent.
+            search.expand(blocks.random(fine.comm, fine.local_size, X.shape[1]))
 
-    The search space does the projection of step 2, since it holds the current vectors.
-    """
-    search = SearchSpace(fine.pencil, X, shift)
-    if len(search.values) < X.shape[1]:  # A very coarse space's modes can become dependent.
-        search.expand(blocks.random(fine.comm, fine.local_size, X.shape[1]))
-    active = np.arange(len(search.values))
-    for sweep in range(1, (sweeps or _MOST_ITERATIONS) + 1):
-        before = search.values
-        search.expand(precondition(search.residuals(active), before[active]))
-        values = search.values[: len(before)]
-        heights = values - shift
-        limits = heights * (_SETTLED + 8 * np.finfo(float).eps * heights / heights[0])
-        # A guard matters only while it may still fall below a wanted value.
-        limits[count:] += 1e-4 * (values[count:] - values[count - 1])
-        unsettled = np.flatnonzero(before - values > limits)
-        report(f"{fine.dofs} dofs, iteration {sweep}: {len(unsettled)} modes to go")
-        settled = len(unsettled) == 0 and len(active) == len(values)
-        if settled and sweeps is None:
-            break
-        active = unsettled if len(unsettled) and sweeps is None else np.arange(len(values))
-    return Modes(fine, *ritz_pairs(fine.pencil, search.vectors), shift), sweep, settled
+    def step(modes: Modes, active: Array) -> Modes:
+        search.expand(precondition(search.residuals(np.flatnonzero(active)), modes.values[active]))
+        return Modes(fine, search.values[: len(active)], search.vectors[:, : len(active)], shift)
+
+    start = Modes(fine, search.values, search.vectors, shift)
+    return iterate(
+        step, start, count, lambda values: _TOLERANCE * (values - shift), sweeps, patience=_MOST_ITERATIONS
+    )
 
 
 def _converge(
     fine: Space, precondition: Preconditioner, shift: float, count: int, sweeps: int | None
 ) -> tuple[Modes, int, str | None]:
-    """Iterate, and again with random vectors added if inertia shows a missed mode. Also returns any doubt."""
+    """Iterate, and again with random vectors added if inertia shows a missed mode.
+
+    Returns:
+        The modes, the number of iterations, and why they are in doubt, or None.
+    """
     X, done = precondition.start, 0
     for _ in range(3):
         run = functools.partial(_iterate, fine, X, precondition, count=count, sweeps=sweeps)
-        modes, iterations, settled = with_definite_shift(run, shift, precondition.values)
-        shift = modes.shift
-        done += iterations
+        outcome = with_definite_shift(run, shift, precondition.values)
+        shift, done = outcome.modes.shift, done + outcome.sweeps
+        modes = Modes(fine, *ritz_pairs(fine.pencil, outcome.modes.vectors), shift)
         if sweeps is not None:
             return modes, done, None
-        if not settled:
+        if not outcome.converged:
             return modes, done, f"the values still moved after {done} iterations; use a finer first mesh"
         if not can_factorise(fine):
             return modes, done, "the mesh is too large to confirm that no eigenvalue was missed"
-        if count_is_confirmed(modes, count, 1e-9 * (modes.values - shift)):
+        if count_is_confirmed(modes, count, 100 * _TOLERANCE * (modes.values - shift)):
             return modes, done, None
         room = min(len(modes.values), num_finite_eigenvalues(fine.pencil) - len(modes.values))
         X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])
@@ -205,7 +203,7 @@ def _cover(parts: Partition, overlap: float) -> Cover:
     return Cover.of(parts).enlarged(max(1, round(overlap * width)) if parts.count > 1 else 0)
 
 
-def _floor(coarse: Modes, fine: Space) -> float:
+def _choose_floor(coarse: Modes, fine: Space) -> float:
     """A shift below the fine eigenvalues, far enough down that the higher modes keep their digits."""
     floor = spectral_floor(fine)
     shift = safe_shift(fine.pencil, floor, coarse.values)
@@ -250,7 +248,7 @@ def jacobi_davidson(
     coarse.record(count)
     if small is fine:
         return create_spectrum(coarse, count, "jacobi-davidson")
-    parts, shift = partition(small.operator, subdomains).on(fine.grid), _floor(coarse, fine)
+    parts, shift = partition(small.operator, subdomains).on(fine.grid), _choose_floor(coarse, fine)
     with phase("subdomains"):
         precondition = Preconditioner(coarse, fine, _cover(parts, overlap), shift)
     modes, iterations, reason = _converge(fine, precondition, shift, count, sweeps)

@@ -1,4 +1,9 @@
-"""The multilevel correction of Han, Li, Xie and You (2016), algorithms 4.1 and 4.2."""
+"""The multilevel correction of Han, Li, Xie and You (2016), algorithms 4.1 and 4.2.
+
+SLEPc solves the eigenproblem on the coarsest space V_H. On each finer level, one correction solves
+a(e, v) = lambda b(u, v) - a(u, v) on overlapping subdomains and on the strip between them, and then the
+eigenproblem on V_H + span(u + e). The work is proportional to the finest level's unknowns (theorem 5.1).
+"""
 
 import dataclasses
 import functools
@@ -19,7 +24,7 @@ from fem_eig.methods.steps.augmented import AugmentedSpace
 from fem_eig.methods.steps.coarse import coarse_start
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.nested import prolonged, run_scheme
+from fem_eig.methods.steps.nested import prolong, run_scheme
 from fem_eig.methods.steps.repetition import Outcome, iterate
 from fem_eig.methods.steps.schwarz import Schwarz
 from fem_eig.methods.steps.stopping import allowance
@@ -30,7 +35,7 @@ from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
 
-def one_correction(
+def _correct(
     solve: Callable[[Array], Array], augmented: AugmentedSpace, modes: Modes, _active: Array
 ) -> Modes:
     """Algorithm 4.1: the local and strip solves, then the eigenproblem on V_H plus their results."""
@@ -51,7 +56,7 @@ def _levels(coarse: Space, degree: int, refinements: int) -> Iterator[tuple[int,
         yield depth, Space(operator, degree)
 
 
-class _Solvers:
+class _LevelSolvers:
     """Builds each level's local solves on those of the level below."""
 
     def __init__(self, parts: Partition, overlap: float) -> None:
@@ -59,7 +64,14 @@ class _Solvers:
         self._cover: Cover | None = None
         self._last: Any = None
 
-    def on(self, space: Space, depth: int, K: Mat, P: Mat | None) -> Callable[[Array], Array]:
+    def build(self, space: Space, depth: int, K: Mat, P: Mat | None) -> Callable[[Array], Array]:
+        """The solver for a block of residuals on the next level. Collective.
+
+        Args:
+            depth: How often the first mesh was refined for this space.
+            K: Its A - shift B.
+            P: The prolongation from the level before; None on the coarsest.
+        """
         below = None if P is None else (self._last, P)
         with phase("subdomains"):
             self.parts = self.parts.on(space.grid)
@@ -104,20 +116,20 @@ def multilevel(
 
     def scheme(modes: Modes) -> Outcome:
         nonlocal parts
-        shift, solvers, Q, foreseen = modes.shift, _Solvers(first_parts, overlap), None, np.inf
-        solvers.on(coarse.space, 0, coarse.space.pencil.shifted(shift), None)
+        shift, solvers, Q, foreseen = modes.shift, _LevelSolvers(first_parts, overlap), None, np.inf
+        solvers.build(coarse.space, 0, coarse.space.pencil.shifted(shift), None)
         for depth, space in _levels(coarse.space, degree, refinements):
             K, P = space.pencil.shifted(shift), prolongation(modes.space, space)
             with phase("transfer"):
                 Q = P if Q is None else P.matMult(Q)
             augmented = AugmentedSpace(coarse.space, space, Q, K, shift)
-            step = functools.partial(one_correction, solvers.on(space, depth, K, P), augmented)
+            step = functools.partial(_correct, solvers.build(space, depth, K, P), augmented)
             # Lower levels are cheap. They converge as far as the next needs, and so measure how much
             # one sweep leaves, which hardly depends on the level.
             is_last = depth == refinements
             allowed = allowance(coarse, degree, min(depth + 1, refinements))
             outcome = iterate(
-                step, prolonged(modes, P, space), count, allowed, sweeps, foreseen if is_last else np.inf
+                step, prolong(modes, P, space), count, allowed, sweeps, foreseen if is_last else np.inf
             )
             modes, parts = outcome.modes, solvers.parts
             modes.record(count, outcome.sweeps)

@@ -10,6 +10,7 @@ from fem_eig.coefficients.trees import Expr, contains, is_polynomial
 from fem_eig.discretisation.multilinear import Boxes, Integral, MultilinearSpace
 from fem_eig.runtime.parallel import Array, Comm, global_any, global_max, global_min
 
+# The 8-point Gauss-Lobatto rule on [0, 1]. Its end points see a jump however near a face it lies.
 _LEGENDRE = np.polynomial.Legendre.basis(7)
 _LOBATTO = np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]])
 # Just inside the cell, so that a jump between two cells is not seen as one within either.
@@ -40,7 +41,18 @@ def _stiffnesses(space: MultilinearSpace) -> list[Expr]:
 
 
 def erratic_errors(comm: Comm, space: MultilinearSpace, values: Array, X: Array) -> Array:
-    """How far jumps, kinks and peaks inside cells may move the eigenvalues, beyond any expansion."""
+    """Estimate how far jumps, kinks and peaks inside cells move the eigenvalues. Collective.
+
+    To first order this is |da(u, u)| + |lambda| |db(u, u)|, where da and db have each coefficient's distance
+    from a cubic on each cell.
+
+    Args:
+        values: (mode,) eigenvalues.
+        X: (unknown, mode) their modes, of unit mass.
+
+    Returns:
+        (mode,) absolute errors.
+    """
     stiffnesses = _stiffnesses(space)
 
     def size(integral: Integral, boxes: Boxes) -> Array:
@@ -60,7 +72,10 @@ def erratic_errors(comm: Comm, space: MultilinearSpace, values: Array, X: Array)
 
 
 def hides_modes(comm: Comm, space: MultilinearSpace, value: float) -> bool:
-    """Whether some cell holds a well or a wall so strong that it could bind a mode below this value."""
+    """Whether a cell holds a well or a wall so strong that it could bind a mode below this value. Collective.
+
+    That is so where V - value rho is negative somewhere, and departs from a cubic by more than A / (2 h^2).
+    """
     signs = {
         each: -value if each.is_mass else 1.0
         for each in space.forms.integrals
@@ -80,10 +95,10 @@ def hides_modes(comm: Comm, space: MultilinearSpace, value: float) -> bool:
 
 
 def least_order(comm: Comm, space: MultilinearSpace) -> float:
-    """The slowest that eigenvalues can converge where aligned jumps of the diffusion meet.
+    """The lowest order of convergence where aligned jumps of the diffusion meet. Collective.
 
-    This is Kellogg's exponent for a checkerboard, halved for a point on the boundary. Without jumps it
-    is 1, which corners between different conditions can approach.
+    This is (4 / pi) arctan(contrast^(-1/2)): twice Kellogg's exponent for a checkerboard, halved for a point
+    on the boundary. Without jumps it is 1, which corners between different conditions can approach.
     """
     contrast = 1.0
     for c in _stiffnesses(space) if len(space.axes) > 1 else []:

@@ -1,4 +1,9 @@
-"""The two-grid scheme of Xu and Zhou, and its variant by shifted inverse iteration (Yang and Bi)."""
+"""The two-grid scheme of Xu and Zhou, and its variant by shifted inverse iteration (Yang and Bi).
+
+1. Solve the eigenproblem in the coarse space, for lambda_H and u_H.
+2. Solve a(u, v) = lambda_H b(u_H, v) in the fine space; shifted, a(u, v) - lambda_H b(u, v) = b(u_H, v).
+3. Take the Rayleigh quotient of u; for several modes, their Ritz values.
+"""
 
 from collections.abc import Callable
 
@@ -14,7 +19,7 @@ from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import coarse_start
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.nested import prolonged, run_scheme
+from fem_eig.methods.steps.nested import prolong, run_scheme
 from fem_eig.methods.steps.repetition import Outcome, Step, corrected, iterate, lobpcg_step
 from fem_eig.methods.steps.stopping import allowance
 from fem_eig.options import DEFAULT_COUNT, switch
@@ -27,7 +32,7 @@ from fem_eig.spectrum import Spectrum
 
 @phase("fine solves")
 def _fine_solver(modes: Modes) -> Callable[..., Array]:
-    """For a(u, v) = lambda_H b(u_H, v), with a - shift b for a."""
+    """The solver of step 2 for a block of residuals, with a - shift b in place of a."""
     K = modes.space.pencil.shifted(modes.shift)
     solver = Solver(K, exact_kind(K, modes.space.grid.tdim), "fine")
     solver.ksp.setTolerances(rtol=1e-4)  # Of the correction, and an eigenvalue feels only the square.
@@ -35,6 +40,7 @@ def _fine_solver(modes: Modes) -> Callable[..., Array]:
 
 
 def _plain_step(modes: Modes, _active: Array) -> Modes:
+    """Steps 2 and 3 as published."""
     return corrected(modes, _fine_solver(modes))
 
 
@@ -56,14 +62,21 @@ def _shifted_step(modes: Modes, _active: Array) -> Modes:
     return Modes(space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift).lowest(len(modes.values))
 
 
-def on_second_grid(
+def correct_on_fine_grid(
     start: Modes, coarse: Modes, count: int, degree: int, refinements: int, shifted: bool, sweeps: int | None
 ) -> Outcome:
-    """Steps 2 and 3: the boundary-value problems in the fine space, and the Rayleigh quotients."""
+    """Build the fine space, and take steps 2 and 3 once or repeatedly. Collective.
+
+    The other arguments are those of `two_grid`.
+
+    Args:
+        start: The coarse modes to correct, with the shift to use.
+        coarse: All the coarse modes, whose fall tells when to stop.
+    """
     operator = coarse.space.operator
     with phase("mesh"):
         fine = Space(operator.on(refine_uniformly(operator.grid, refinements)), degree)
-    modes = prolonged(start, prolongation(coarse.space, fine), fine)
+    modes = prolong(start, prolongation(coarse.space, fine), fine)
     step: Step = _shifted_step
     if not shifted and sweeps == 1:
         step = _plain_step
@@ -97,7 +110,7 @@ def two_grid(
     coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements)
 
     def scheme(start: Modes) -> Outcome:
-        return on_second_grid(start, coarse, count, degree, refinements, shifted, sweeps)
+        return correct_on_fine_grid(start, coarse, count, degree, refinements, shifted, sweeps)
 
     modes, reason = run_scheme(scheme, coarse, count, allowance(coarse, degree, refinements), sweeps)
     return create_spectrum(modes, count, "two-grid", reason=reason)

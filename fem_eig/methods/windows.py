@@ -66,7 +66,15 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
 
 
 def window_spectrum(modes: Modes, skipped: int, chosen: slice, method: str, **fields: object) -> Spectrum:
-    """The chosen ones of some consecutive modes, as a result."""
+    """Make a result of some modes from inside the spectrum. Collective.
+
+    Args:
+        modes: Consecutive modes.
+        skipped: How many eigenvalues lie below them all.
+        chosen: The positions in `modes` of those to return. The ones above become guards.
+        method: The result's `method`.
+        fields: Its other fields, as `create_spectrum` takes them.
+    """
     rest = Modes(modes.space, modes.values[chosen.start :], modes.vectors[:, chosen.start :], modes.shift)
     return create_spectrum(rest, chosen.stop - chosen.start, method, _first=skipped + chosen.start, **fields)  # type: ignore[arg-type]
 
@@ -82,7 +90,10 @@ def window(
     degree: int | None = None,
     refinements: int = 0,
 ) -> Spectrum:
-    """A given space's eigenvalues near a value or in an interval, by shift-invert, counted by inertia."""
+    """Find a given space's eigenvalues near a value or in an interval, by shift-invert. Collective.
+
+    The arguments are those of `fem_eig.solve`. Inertia confirms that none is missing.
+    """
     wanted = Wanted(count, near, interval)
     space = final_space(problem, count, degree, refinements, element)
     modes, skipped = window_modes(space, wanted)

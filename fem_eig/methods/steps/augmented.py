@@ -1,4 +1,8 @@
-"""The eigenproblem on the coarsest space plus a few functions of a fine one."""
+"""The eigenproblem on V_H + span(U): step 3 of algorithm 4.1 of Han, Li, Xie and You (2016).
+
+With Q the prolongation from V_H, and W the part of U that is orthogonal to V_H in A - shift B, its matrices
+are [[Q^T M Q, Q^T M W], [W^T M Q, W^T M W]] for M = A and M = B: sparse, with a few dense rows and columns.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,26 +13,33 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import ShiftTooHigh
 from fem_eig.algebra.shifts import Floor
 from fem_eig.algebra.slicing import lowest_eigenpairs
-from fem_eig.algebra.solvers import factorise_shifted, unit_of
+from fem_eig.algebra.solvers import SingularMatrixError, factorise_shifted, unit_of
 from fem_eig.discretisation.matrices import Mat, from_rows, own_rows
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
-from fem_eig.errors import SolverError
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.groups import run_silently
 from fem_eig.runtime.parallel import Array, on_root
 from fem_eig.runtime.progress import phase
 
 _SERIAL_SIZE = 5000
+"""Up to this size a Lanczos step is shorter than the ranks' reductions, so one rank solves alone."""
 
 
 class AugmentedSpace:
-    """The range of a prolongation Q from the coarsest space, ready to take in more functions."""
+    """The coarsest space inside a fine one, ready to take in more functions. Every method is collective.
+
+    Args:
+        Q: The prolongation from `coarse` to `fine`.
+        K: The fine A - shift B.
+
+    Raises:
+        ShiftTooHigh: Here or in `modes`, if the shift is not below the spectrum.
+    """
 
     @phase("coarse solves")
     def __init__(self, coarse: Space, fine: Space, Q: Mat, K: Mat, shift: float) -> None:
-        """K is the fine A - shift B."""
         self._fine, self._Q, self._K, self._shift = fine, Q, K, shift
         self._restriction = Q.transpose(PETSc.Mat())
         terms, self._pencil = fine.operator.terms, coarse.pencil
@@ -37,36 +48,44 @@ class AugmentedSpace:
             self._pencil = Pencil(fine.pencil.A.ptap(Q), fine.pencil.B.ptap(Q), fine.grid.tdim)
         try:
             self._solver = factorise_shifted(self._pencil, shift, "coarse")
-        except SolverError:
+        except SingularMatrixError:
             raise ShiftTooHigh from None
         if self._solver.negative_eigenvalues:
             raise ShiftTooHigh
 
     @phase("coarse solves")
     def modes(self, U: Array, values: Array) -> Modes:
-        """As many lowest modes as U has columns, with U added. `values` are roughly U's own."""
+        """Solve the eigenproblem with some functions added.
+
+        Args:
+            U: (fine unknown, mode) corrected modes.
+            values: (mode,) roughly their Rayleigh quotients.
+
+        Returns:
+            As many lowest modes, in the fine space.
+        """
         fine, shift, rows = self._fine, self._shift, self._pencil.local_size
         # U lies almost in the coarse space; only what is orthogonal to that makes a stable basis.
         projection = self._solver(blocks.product(self._restriction, blocks.product(self._K, U)))
         W = U - blocks.product(self._Q, projection)
         images = blocks.images(fine.pencil, W)
         corners = [blocks.gram(fine.comm, W, image) for image in images]
-        basis = fine.comm.bcast(_independent(corners[0] - shift * corners[1], values - shift))
+        basis = fine.comm.bcast(_orthonormalise(corners[0] - shift * corners[1], values - shift))
         basis *= np.sqrt(unit_of(self._pencil.shifted(shift)))
         A, B = (
-            _bordered(M, blocks.product(self._restriction, image) @ basis, basis.T @ corner @ basis)
+            _add_border(M, blocks.product(self._restriction, image) @ basis, basis.T @ corner @ basis)
             for M, image, corner in zip((self._pencil.A, self._pencil.B), images, corners)
         )
-        values, Y, safe = _lowest(Pencil(A, B, fine.grid.tdim), len(values), shift, values[-1] - shift)
-        if safe < shift:
+        values, Y, _ = _solve_small(Pencil(A, B, fine.grid.tdim), len(values), shift, values[-1] - shift)
+        if values[0] <= shift:
             raise ShiftTooHigh
         X = blocks.product(self._Q, Y[:rows])
         X += blocks.combine(W, basis @ fine.comm.bcast(Y[rows:], fine.comm.size - 1))
         return Modes(fine, values, X, shift)
 
 
-def _lowest(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Array, Array, float]:
-    """`lowest_eigenpairs`, on one rank where that is quicker than the ranks' waiting for each other."""
+def _solve_small(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Array, Array, float]:
+    """`lowest_eigenpairs` from a shift that should be below them, on one rank if the pencil is small."""
     comm = pencil.comm
     if comm.size == 1 or pencil.size > _SERIAL_SIZE:
         return lowest_eigenpairs(pencil, count, Floor(shift, step, False), "coarse")
@@ -82,7 +101,7 @@ def _lowest(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Arra
     return values, Y[slice(*pencil.A.getOwnershipRange())], safe
 
 
-def _independent(gram: Array, energies: Array) -> Array:
+def _orthonormalise(gram: Array, energies: Array) -> Array:
     """Coefficients of an orthonormal basis, less what is only rounding in vectors of these energies."""
     scale = 1 / np.sqrt(energies)
     sizes, directions = np.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
@@ -93,7 +112,7 @@ def _independent(gram: Array, energies: Array) -> Array:
     return scale[:, None] * directions[:, keep] / np.sqrt(sizes[keep])
 
 
-def _bordered(matrix: Mat, border: Array, corner: Array) -> Mat:
+def _add_border(matrix: Mat, border: Array, corner: Array) -> Mat:
     """[[matrix, border], [border^T, corner]], with the new rows on the last rank and zeros stored."""
     comm, size = matrix.comm.tompi4py(), matrix.getSize()[0]
     inner, gathered = own_rows(matrix).tocoo(), comm.gather(border, comm.size - 1)

@@ -1,7 +1,5 @@
 """Step 1 of every scheme: the first mesh, and SLEPc's modes on it."""
 
-import contextlib
-
 import numpy as np
 
 from fem_eig.algebra.costs import LARGE_PLANE, pencil_factor_cost
@@ -23,16 +21,29 @@ from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
 
 _GAP = 0.15
-"""Guards are carried up to the first coarse value that is this much above the wanted ones."""
+"""Guards are carried up to the first coarse value that is this much above the wanted ones, relative to
+their height above the shift. Subspace iteration converges at the rate of that ratio."""
 DEFAULT_CELLS = {1: 128, 2: 2048, 3: 24576}
-"""The size of the mesh for a fixed degree, where the user chose none."""
+"""The size of the mesh for a fixed degree, where the user chose none: by dimension, at degree 2.
+In 2-D and 3-D these are the simplices of 32^2 and 16^3 boxes."""
+_COARSE_FACTOR_SECONDS = 0.05
+"""LOBPCG's few steps take about this long on a pencil of the size that takes this long to factorise."""
 
 
 @phase("mesh")
 def first_operator(problem: Problem, degree: int, refinements: int = 0) -> Operator:
-    """The problem on the mesh that the user gave, or on one that suits the final degree."""
+    """Put the problem on its first mesh, and check it. Collective.
+
+    Args:
+        degree: Of the final space. Where the user chose no mesh, a higher degree gets fewer cells.
+        refinements: How often the mesh will be refined, which also makes it start coarser.
+
+    Raises:
+        InputError: If the continuous problem has no lowest eigenvalue.
+    """
     tdim = problem.domain.tdim
     cells = DEFAULT_CELLS[tdim] * min(1, (2 / degree) ** tdim) / 2 ** (tdim * min(refinements, 2))
+    # A curved boundary must be followed more closely, the more accurate the final space.
     misfit = max(0.02 ** (degree + refinements), 1e-12)
     operator = Operator(problem, problem.domain.grid(int(cells), misfit=misfit))
     operator.check()
@@ -40,12 +51,16 @@ def first_operator(problem: Problem, degree: int, refinements: int = 0) -> Opera
 
 
 def num_guards(count: int) -> int:
-    """How many more modes than wanted the coarse problem is asked for."""
+    """How many modes to carry above the `count` wanted.
+
+    They speed up the last wanted ones and complete a cluster that the count cuts. Three cover a triple value,
+    and clusters widen further up the spectrum.
+    """
     return min(count + 1, 3) + count // 10
 
 
 def require_modes(space: Space, count: int) -> None:
-    """Refuse to look for more eigenvalues than the space has."""
+    """Raise InputError if the space has fewer than `count` eigenvalues. Collective."""
     available = num_finite_eigenvalues(space.pencil) if space.size else 0
     if count > available:
         if space.grid.tdim == 1 and available < space.size:
@@ -62,38 +77,73 @@ shift_guess = spectral_floor
 
 
 def slepc_modes(space: Space, count: int, name: str, tol: float, factor_seconds: float) -> Modes:
-    """The lowest modes by SLEPc: shift-invert, or LOBPCG to `tol` if factorising would take longer."""
+    """Find a space's lowest modes by SLEPc. Collective.
+
+    Shift-invert gives them to rounding, with their count confirmed. LOBPCG gives them to `tol`, and with a
+    `Modes.cycle`.
+
+    Args:
+        count: How many; fewer if the space has no more.
+        name: The options prefix of the EPS is fem_eig_NAME_.
+        tol: LOBPCG's relative residual.
+        factor_seconds: LOBPCG is tried if a factorisation is expected to take longer than this.
+    """
     return Modes(space, *slepc_pairs(space.pencil, count, spectral_floor(space), name, tol, factor_seconds))
 
 
 def slepc_pairs(
     pencil: Pencil, count: int, floor: Floor, name: str, tol: float, factor_seconds: float
 ) -> tuple[Array, Array, float, Solver | None]:
-    """`slepc_modes` for any pencil, given a floor: the values, vectors, shift and cycle."""
+    """`slepc_modes` for any pencil with a known floor. Collective.
+
+    Returns:
+        The fields of `Modes`: values (mode,), vectors (unknown, mode), shift, and cycle or None.
+    """
     count = min(count, num_finite_eigenvalues(pencil))
     seconds, memory = pencil_factor_cost(pencil)
     is_large_plane = pencil.tdim == 2 and name == "coarse" and pencil.size > LARGE_PLANE
+    # LOBPCG needs a definite B, a shift that is sure, and many more unknowns than vectors.
     suits_lobpcg = (
         floor.holds
         and (pencil.tdim == 3 or is_large_plane)
         and num_finite_eigenvalues(pencil) == pencil.size > 30 * count
     )
+    task = f"Factorising {pencil.size} unknowns"
     if suits_lobpcg and seconds > factor_seconds:
-        with contextlib.suppress(SolverError):
-            shift = floor.value
-            for _ in range(3):
-                values, X, cycle = lowest_by_lobpcg(pencil, count, shift, tol, name)
-                # The tolerance is relative to the height above the shift, so a distant one voids it.
-                if values[0] - shift <= 3 * (values[0] - (safe := safe_shift(pencil, floor, values))):
-                    return values, X, shift, cycle
-                shift = safe
-    require_memory(pencil.comm, 2 * memory, f"Factorising {pencil.size} unknowns", "Use fewer cells.")
+        try:
+            return _lobpcg_from_floor(pencil, count, floor, tol, name)
+        except SolverError as error:
+            task = f"{error} {task} instead"
+    require_memory(pencil.comm, 2 * memory, task, "Use fewer cells.")
     return *lowest_eigenpairs(pencil, count, floor, name), None
+
+
+def _lobpcg_from_floor(
+    pencil: Pencil, count: int, floor: Floor, tol: float, name: str
+) -> tuple[Array, Array, float, Solver]:
+    """Run LOBPCG, and again with a nearer shift if the floor proves far below the values that it finds."""
+    shift = floor.value
+    for _ in range(3):
+        values, X, cycle = lowest_by_lobpcg(pencil, count, shift, tol, name)
+        # The tolerance is relative to the height above the shift, so a distant one voids it.
+        if values[0] - shift <= 3 * (values[0] - (safe := safe_shift(pencil, floor, values))):
+            return values, X, shift, cycle
+        shift = safe
+    raise SolverError("LOBPCG found no shift near the spectrum.")
 
 
 @phase("coarse")
 def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) -> Modes:
-    """Step 1 of every scheme: `count` modes and some guards, at a degree raised if it has too few."""
+    """Solve the coarse eigenproblem, and record it in the run's history. Collective.
+
+    Args:
+        count: How many modes are wanted.
+        degree: Of the Lagrange space. It is raised while that has fewer than two eigenvalues for each mode.
+        most_degree: But no further than this.
+
+    Returns:
+        The wanted modes and `num_guards` more.
+    """
     wanted = count + num_guards(count)
     space = Space(operator, degree)
     while space.degree < most_degree and (
@@ -101,9 +151,9 @@ def coarse_modes(operator: Operator, count: int, degree: int, most_degree: int) 
     ):
         space = Space(operator, space.degree + 1)
     require_modes(space, count)
-    modes = slepc_modes(
-        space, wanted, "coarse", 0.1 * min(1, 3e4 / space.size) ** (1 / space.grid.tdim), factor_seconds=0.05
-    )
+    # The residual need only leave an error below the space's own, so it falls with the cell size.
+    tol = 0.1 * min(1, 3e4 / space.size) ** (1 / space.grid.tdim)
+    modes = slepc_modes(space, wanted, "coarse", tol, _COARSE_FACTOR_SECONDS)
     modes.record(count)
     return modes
 
@@ -116,7 +166,16 @@ def coarse_start(
     refinements: int,
     start: Operator | None = None,
 ) -> tuple[Modes, int]:
-    """The coarse eigenpairs, and the refinements left: a mesh with too few unknowns uses some up."""
+    """Build the first mesh and solve the coarse eigenproblem on it. Collective.
+
+    The other arguments are those of `fem_eig.solve`.
+
+    Args:
+        start: The problem on a mesh to use in place of the first.
+
+    Returns:
+        The coarse modes, and the refinements left: a mesh with too few unknowns uses some up.
+    """
     require_nested(coarse_degree, degree)
     operator = start or first_operator(problem, degree, refinements)
     require_room(operator.grid, degree, count, refinements)
@@ -134,7 +193,7 @@ def two_spaces(
     refinements: int,
     start: Operator | None = None,
 ) -> tuple[Modes, Space]:
-    """The coarse eigenpairs, and the space to correct them in."""
+    """As `coarse_start`, but return the coarse modes and the final space to correct them in. Collective."""
     coarse, refinements = coarse_start(problem, count, degree, coarse_degree, refinements, start)
     operator = coarse.space.operator
     with phase("mesh"):
@@ -142,7 +201,7 @@ def two_spaces(
 
 
 def with_guards(coarse: Modes, count: int) -> Modes:
-    """The wanted modes, and those close enough above to slow them or to overtake them."""
+    """Keep the `count` wanted modes, and those close enough above to slow them or to overtake them."""
     values = coarse.values
     reach = values[count - 1] + _GAP * (values[count - 1] - coarse.shift)
     return coarse.lowest(int(np.count_nonzero(values <= reach)))

@@ -1,4 +1,4 @@
-"""What the schemes on nested grids share: a shift, and checking what comes out."""
+"""What the two-grid, multilevel and defect schemes share: their shift, and the check of their result."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,8 +16,8 @@ from fem_eig.methods.steps.stopping import Allowance
 from fem_eig.runtime.progress import current_run
 
 
-def prolonged(modes: Modes, P: Mat, fine: Space) -> Modes:
-    """The same functions, as vectors of a larger space."""
+def prolong(modes: Modes, P: Mat, fine: Space) -> Modes:
+    """Express the same functions in a larger space, given the prolongation P into it. Collective."""
     return Modes(fine, modes.values, blocks.product(P, modes.vectors), modes.shift)
 
 
@@ -29,15 +29,23 @@ def run_scheme(
     sweeps: int | None,
     shift: float | None = None,
 ) -> tuple[Modes, str | None]:
-    """Give a scheme the wanted coarse modes and their guards. Returns its modes, and any doubt left.
+    """Run a scheme from the wanted coarse modes and their guards, and check that it missed none. Collective.
 
-    The scheme starts again with a lower shift if a finer space has an eigenvalue below it.
+    Args:
+        scheme: Corrects modes. It is run again with a lower `Modes.shift` whenever it raises ShiftTooHigh.
+        allowed: How close the scheme comes to the final space's own eigenvalues.
+        sweeps: The user's fixed number, if any. A missed mode is then reported, and not repaired.
+        shift: The user's choice, if any.
+
+    Returns:
+        The final modes, and why they are in doubt, or None.
     """
     values, history = coarse.values, current_run().history
     # A singular potential puts the safe shift so far down that every mode would seem close.
     depth = max(coarse.shift, values[0] - max(abs(values[0]), values[-1] - values[0]))
     start = with_guards(dataclasses.replace(coarse, shift=depth), count)
     if shift is None or shift >= values[0]:
+        # As published, a definite problem is not shifted.
         shift = 0.0 if sweeps and coarse.shift == 0 else choose_shift(values, coarse.shift)
     steps = len(history)
 
@@ -47,15 +55,15 @@ def run_scheme(
 
     outcome = with_definite_shift(run, shift, values)
     if sweeps is not None:
-        return outcome.modes, _doubt(coarse, outcome.modes, count)
+        return outcome.modes, _single_pass_doubt(coarse, outcome.modes, count)
     modes, _, reason = verify_count(coarse, outcome, count, allowed)
     if modes is not outcome.modes:
         modes.record(count)
     return modes, reason
 
 
-def _doubt(coarse: Modes, modes: Modes, count: int) -> str | None:
-    """Why a fixed number of sweeps cannot be trusted: it left more error than it removed."""
+def _single_pass_doubt(coarse: Modes, modes: Modes, count: int) -> str | None:
+    """Why a fixed number of sweeps may have missed a mode, or None. Their gain serves as their error bar."""
     gains = (coarse.values[:count] - modes.values[:count]).clip(0)
     if gains[-1] > 0 and is_separated_by_gap(coarse, modes, count):
         return None

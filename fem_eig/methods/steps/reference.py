@@ -12,20 +12,35 @@ from fem_eig.problem.problem import Problem
 from fem_eig.runtime.progress import phase
 
 _FACTOR_SECONDS = 10.0
+"""At degree 2, the longest factorisation worth its confirmed count. LOBPCG's smoother weakens with the
+degree, so the limit grows as its square."""
+_RESIDUAL = 1e-6
+"""LOBPCG's. An eigenvalue feels its square."""
 
 
 @phase("direct")
 def direct_modes(space: Space, count: int, factorise: bool = False) -> Modes:
-    """The space's lowest modes, and some guards. `factorise` insists on a confirmed count."""
+    """Find a space's own lowest modes, in any element. Collective.
+
+    Args:
+        count: How many are wanted.
+        factorise: Use shift-invert whatever it costs, so that inertia confirms that none is missing.
+
+    Returns:
+        The wanted modes, and up to `num_guards` more.
+    """
     require_modes(space, count)
     patience = math.inf if factorise else _FACTOR_SECONDS * space.degree**2 / 4
-    return refine_iteratively(slepc_modes(space, count + num_guards(count), "direct", 1e-6, patience))
+    return refine_iteratively(slepc_modes(space, count + num_guards(count), "direct", _RESIDUAL, patience))
 
 
 def final_space(
     problem: Problem, count: int, degree: int | None, refinements: int, element: str | None = None
 ) -> Space:
-    """The space on the first mesh, uniformly refined."""
+    """Build the space on the first mesh, uniformly refined. Collective.
+
+    The arguments are those of `fem_eig.solve`. Raises InputError if `count` modes would not fit in memory.
+    """
     chosen = choose_element(problem, element, degree)
     operator = first_operator(problem, chosen.like_degree, refinements)
     require_room(operator.grid, chosen.like_degree, count, refinements)

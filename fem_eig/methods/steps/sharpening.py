@@ -1,26 +1,32 @@
-"""Winning back the digits that rounding takes from a plate's ill-conditioned stiffness matrix."""
+"""Winning back the digits that rounding takes from an ill-conditioned stiffness matrix.
+
+For an operator of order 4 the entries of A grow as h^-4, and their rounding moves the lowest eigenvalues.
+A space may offer a more accurate product A x. Each step then solves (A - s B) e = lambda B x - A x with the
+inexact factors and the accurate residual, and takes Ritz pairs on the span of x and e.
+"""
 
 import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import lowest_pairs, rounding_errors
 from fem_eig.algebra.solvers import Solver, factorise_shifted
-from fem_eig.discretisation.bending import BendingSpace
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.parallel import Array
 
 _HARMLESS = 1e-6
 """A relative error of the matrix that Rayleigh-Ritz alone removes, by squaring it."""
 _MOST_STEPS = 5
+"""Each step multiplies the error by the matrix's relative error, so more would mean that it diverges."""
 
 
 def refine_iteratively(modes: Modes, solver: Solver | None = None) -> Modes:
-    """A plate's modes after iterative refinement with accurate products; any others as they are.
+    """Refine the modes, if their space has an accurate product; otherwise return them unchanged. Collective.
 
-    `solver` lends a factorisation at the modes' shift.
+    Args:
+        solver: Lends the factors of A - modes.shift B.
     """
     space, count = modes.space, len(modes.values)
-    if not isinstance(space, BendingSpace):
+    if not space.has_accurate_product:
         return modes
     pencil, spread = space.pencil, modes.values[-1] - modes.shift
     shift = modes.shift - spread

@@ -10,7 +10,10 @@ from fem_eig.runtime.parallel import Array
 
 @dataclass(frozen=True)
 class Wanted:
-    """Which eigenvalues: the `count` lowest, the `count` nearest to a value, or an interval's."""
+    """Which eigenvalues: the `count` lowest, the `count` nearest to `near`, or all in `interval`.
+
+    No method communicates.
+    """
 
     count: int = DEFAULT_COUNT
     near: float | None = None
@@ -21,7 +24,15 @@ class Wanted:
         return self.near is None and self.interval is None
 
     def among(self, values: Array, errors: Array) -> slice:
-        """The wanted ones among consecutive values. One whose error bar meets the interval counts."""
+        """Pick the wanted ones among consecutive eigenvalues.
+
+        Args:
+            values: (mode,) ascending, from the lowest on if those are wanted.
+            errors: (mode,) a value whose error bar meets the interval is wanted.
+
+        Returns:
+            Their positions in `values`.
+        """
         if self.interval is not None:
             inside = np.flatnonzero(
                 (values + errors >= self.interval[0]) & (values - errors <= self.interval[1])
@@ -34,7 +45,7 @@ class Wanted:
         return slice(first, first + self.count)
 
     def clearances(self, values: Array) -> Array:
-        """How far each value is from being wanted; zero if it is."""
+        """(mode,): how far each of some ascending values would have to move to be wanted; 0 if it is."""
         if self.interval is not None:
             return np.maximum(self.interval[0] - values, values - self.interval[1]).clip(0)
         distances = values if self.near is None else np.abs(values - self.near)

@@ -97,21 +97,15 @@ def meets(result, exact, allowed):
     )
 
 
-def tuned(name, target, exact, allowed, settings, fastest=False, **arguments):
-    """The first of some settings, cheapest first, that is accurate enough; or the fastest such."""
-    passed, result = [], Result(name)
+def tuned(name, target, exact, allowed, settings, **arguments):
+    """The result of the first of some settings, cheapest first, that is accurate enough."""
     for setting in settings:
         result = run(name, target, **arguments, **setting)
         if meets(result, exact, allowed):
-            result.note = ", ".join(f"{key} {value}" for key, value in setting.items())
-            passed.append(result)
-        if (passed and not fastest) or result.note.startswith("over"):
+            return replace(result, note=", ".join(f"{key} {value}" for key, value in setting.items()))
+        if result.note.startswith("over"):
             break
-    return min(
-        passed,
-        key=lambda each: each.seconds,
-        default=Result(name, note=result.note or "never accurate enough"),
-    )
+    return Result(name, note=result.note or "never accurate enough")
 
 
 def _main(target, arguments):

@@ -1,8 +1,9 @@
 """The benchmark: ourselves and the peers, tuned to the same accuracy, in one run.
 
-    python benchmarks/run.py [--plot FILE] [NAME ...]
+    python benchmarks/run.py [NAME ...]
 
-Run it on an idle machine. All of it takes about 30 minutes on two cores, and 8 GB.
+Run it on an idle machine. The default, headline, prints the table of docs/benchmarks.md in about four
+minutes on two cores. The others take about 25 minutes together, and 8 GB.
 """
 
 import argparse
@@ -22,9 +23,8 @@ from harness import heading, meets, run, tuned
 
 from fem_eig import gallery
 
-OURS, SLEPC = "with_fem_eig.solve", "with_slepc.solve"
+OURS, SLEPC, TWO_GRID = "with_fem_eig.solve", "with_slepc.solve", "with_two_grid.solve"
 RESIDUALS = [{"tol": tol} for tol in (3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8)]
-CURVES = {}
 
 
 def known(problem, count):
@@ -72,80 +72,66 @@ def allowance(problem, count, **space):
     return exact, 1.1 * (run("", OURS, problem=problem, count=count, sweeps=12, **space).values - exact)
 
 
-def main_job():
-    space = {"cells": 32, "degree": 2}
-    exact, allowed = allowance("box3d", 10, **space)
-    for count, ranks in itertools.product((10, 1), (1, 2)):
-        job, goal = (
-            {"problem": "box3d", "count": count, "ranks": ranks, **space},
-            (exact[:count], allowed[:count]),
+def headline_rows(work, ours, *peers):
+    for each in (ours, *peers):
+        figures = f"{each.seconds:.2f} | {each.seconds / ours.seconds:.1f} | {each.megabytes:.0f}"
+        print(
+            f"| {work if each is ours else ''} | {each.name} | {figures if each.values else '- | - | -'} | "
+            f"{each.note} |",
+            flush=True,
         )
-        ours = ours_checked(*goal, **job, repeats=2)
-        # Looser residuals than these missed the accuracy in trials.
-        ladder = RESIDUALS[count == 1 :]
-        peers = [tuned("SLEPc LOBPCG, GAMG", SLEPC, *goal, ladder, **job, solver="lobpcg")]
+
+
+def race(rounds, ours, peer):
+    """Both medians. The run that tuned the peer counts as its first."""
+    runs = itertools.chain([peer], iter(peer.again, None))
+    return in_turn(rounds, ours, functools.partial(next, runs)) if peer.values else (ours(), peer)
+
+
+def headline():
+    """Each peer starts from the cheapest setting that was accurate enough in trials, and moves on if not."""
+    # Small runs, to fill the form cache.
+    run("", TWO_GRID, problem="box3d", cells=8, count=1, steps=1)
+    run("", SLEPC, problem="box3d", cells=2, degree=7, count=1, solver="shift-invert", tol=1e-4)
+    heading("work", "solver", "seconds", "ratio", "MB", "setting")
+    exact, allowed = allowance("box3d", 10, cells=32, degree=2)
+    for count, ranks in ((10, 1), (10, 2), (1, 1)):
+        job = {"problem": "box3d", "count": count, "ranks": ranks, "cells": 32}
+        goal = exact[:count], allowed[:count]
+        expert = tuned("two-grid script", TWO_GRID, *goal, [{"steps": n} for n in (5, 6, 7)], **job)
+        results = race(3, functools.partial(ours_checked, *goal, **job, degree=2), expert)
         if ranks == 1:
-            limit = 1.5 * peers[0].seconds + 3
-            peers.append(
-                tuned("SLEPc Davidson, GAMG", SLEPC, *goal, RESIDUALS[3:], **job, solver="gd", limit=limit)
-            )
-            for name, module, steps in (
-                ("NGSolve", "ngsolve", (20, 30, 45)),
-                ("scikit-fem", "skfem", (14, 17, 20, 30, 45)),
-            ):
-                if find_spec(module):
-                    settings = [{"steps": n} for n in steps]
-                    peers.append(
-                        tuned(
-                            f"{name} LOBPCG",
-                            f"with_{module}.box3d",
-                            *goal,
-                            settings,
-                            cells=32,
-                            count=count,
-                            limit=limit,
-                        )
-                    )
-        if (count, ranks) == (10, 1):
-            peers.append(
-                tuned(
-                    "SLEPc shift-invert, MUMPS",
-                    SLEPC,
-                    *goal,
-                    [{"tol": 1e-4, "extra": 2}],
-                    **job,
-                    solver="shift-invert",
-                )
-            )
-        table(f"Example 1, P2 on 32^3 boxes, {count} value(s), {ranks} rank(s)", ours, *peers)
+            ladder = RESIDUALS[count == 1 :]
+            results = *results, tuned("plain SLEPc", SLEPC, *goal, ladder, **job, degree=2, solver="lobpcg")
+        values = "10 values" if count > 1 else "1 value"
+        headline_rows(f"Example 1, P2 on 32^3 boxes, {values}, {ranks} rank{'s' * (ranks > 1)}", *results)
 
+    job, goal = {"problem": "box3d", "count": 10}, (exact, 1e-6 * exact)
+    meshes = [{"cells": cells, "degree": 7} for cells in ([5, 3, 3], [6, 3, 3], [4, 4, 4])]
+    peer = tuned("SLEPc, mesh by hand", SLEPC, *goal, meshes, **job, solver="shift-invert", tol=1e-4, extra=1)
+    ours = functools.partial(ours_checked, *goal, **job, tol=1e-6)
+    headline_rows("Example 1, 10 values to 1e-6", *race(3, ours, peer))
 
-def tolerance():
-    exact = known("box3d", 10)
-    job = {"problem": "box3d", "count": 10}
-    picks = [([4, 4, 4], 7), ([5, 3, 3], 7), ([6, 3, 3], 7), ([4, 2, 2], 8), ([5, 2, 2], 8), ([7, 4, 4], 6)]
-    settings = [{"cells": cells, "degree": degree} for cells, degree in picks]
-    by_hand = {"solver": "shift-invert", "tol": 1e-4, "extra": 1, "repeats": 2}
-    settings += [setting | {"factors": "amf"} for setting in settings]
-    peer = tuned("SLEPc shift-invert", SLEPC, exact, 1e-6 * exact, settings, fastest=True, **job, **by_hand)
-    ours = functools.partial(ours_checked, exact, 1e-6 * exact, **job, tol=1e-6)
-    table("Example 1, 10 values to 1e-6", *in_turn(5, ours, peer.again))
-
-    exact = known("lshape", 10)
-    ours = functools.partial(ours_checked, exact, 1e-8 * exact, problem="lshape", count=10, tol=1e-8)
-    jobs = [ours, functools.partial(ours, "fem_eig with bounds", bounds=True)]
     if find_spec("ngsolve"):
-        picks = itertools.product((8, 9), (7, 8, 9), (1.0, 0.5))
-        settings = [{"degree": p, "layers": n, "size": size, "ratio": 0.25} for p, n, size in picks]
-        jobs.append(
-            tuned(
-                "NGSolve hp", "with_ngsolve.lshape", exact, 1e-8 * exact, settings, True, count=10, repeats=2
-            ).again
-        )
-    results = in_turn(7, *jobs)
-    widths = np.subtract(results[1].extras["upper"], results[1].extras["lower"]) / exact
-    results[1].note += f", enclosed to {widths.max():.0e}"
-    table("L-shape, 10 values to 1e-8", *results)
+        goal = (exact := known("lshape", 10)), 1e-8 * exact
+        meshes = [{"degree": p, "layers": n, "size": 0.5, "ratio": 0.25} for p, n in ((8, 8), (8, 9), (9, 9))]
+        peer = tuned("NGSolve, hp mesh by hand", "with_ngsolve.lshape", *goal, meshes, count=10)
+        ours = functools.partial(ours_checked, *goal, problem="lshape", count=10, tol=1e-8)
+        headline_rows("L-shape, 10 values to 1e-8", *race(5, ours, peer))
+
+
+def other_peers():
+    job = {"problem": "box3d", "count": 10, "cells": 32, "degree": 2}
+    goal = allowance(**job)
+    peers = [
+        tuned("SLEPc Davidson, GAMG", SLEPC, *goal, RESIDUALS[3:], **job, solver="gd", limit=60),
+        tuned("SLEPc shift-invert", SLEPC, *goal, [{"tol": 1e-4, "extra": 2}], **job, solver="shift-invert"),
+    ]
+    for name, module, steps in (("NGSolve", "ngsolve", (20, 30, 45)), ("scikit-fem", "skfem", (17, 20, 30))):
+        if find_spec(module):
+            ladder, target = [{"steps": n} for n in steps], f"with_{module}.box3d"
+            peers.append(tuned(f"{name} LOBPCG", target, *goal, ladder, cells=32, count=10, limit=60))
+    table("Example 1, P2 on 32^3 boxes, 10 values", ours_checked(*goal, **job, repeats=2), *peers)
 
 
 def accuracy():
@@ -156,7 +142,6 @@ def accuracy():
         for tol in (10.0**-n for n in digits):
             result = ours_checked(exact, tol * exact, problem=problem, count=10, tol=tol)
             error, estimate = np.abs(result.values / exact - 1).max(), (result.extras["errors"] / exact).max()
-            CURVES.setdefault(problem, []).append((result.seconds, error, estimate))
             print(
                 f"| {problem} | {tol:.0e} | {error:.1e} | {estimate:.1e} | "
                 f"{result.extras['dofs']} | {result.seconds:.2f} |"
@@ -257,33 +242,17 @@ def start_up():
     print(f"\n### Start-up, with an empty form cache\n\n{'; '.join(results)}.")
 
 
-def plot(path):
-    from matplotlib.figure import Figure
-
-    figure = Figure((5.5, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="seconds", ylabel="largest relative error of ten values")
-    for problem, rows in CURVES.items():
-        seconds, errors, estimates = np.transpose(rows)
-        (line,) = axes.loglog(seconds, errors, "o-", label=f"{problem}, true")
-        axes.loglog(seconds, estimates, "v--", color=line.get_color(), label=f"{problem}, estimated")
-    axes.tick_params(which="minor", labelbottom=False)
-    axes.legend()
-    axes.grid(alpha=0.3)
-    figure.savefig(path, dpi=110)
-
-
 BENCHMARKS = {
-    each.__name__: each for each in (main_job, tolerance, accuracy, scaling, many, multilevel, start_up)
+    each.__name__: each for each in (headline, other_peers, accuracy, scaling, many, multilevel, start_up)
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; default: all")
-    parser.add_argument("--plot", metavar="FILE", help="draw time against accuracy")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; default: headline"
+    )
     arguments = parser.parse_args()
-    for name in arguments.names or BENCHMARKS:
+    for name in arguments.names or ["headline"]:
         BENCHMARKS[name]()
-    if arguments.plot:
-        plot(arguments.plot)

@@ -1,4 +1,4 @@
-"""What an expert would write with DOLFINx and SLEPc alone, with the compiler flags that we use."""
+"""A plain script: DOLFINx assembles and SLEPc solves, with the compiler flags that we use."""
 
 from fem_eig.runtime.stack import load_stack
 
@@ -18,30 +18,34 @@ from fem_eig.runtime.compiler import jit_options  # noqa: E402
 class ByColumns:
     """GAMG crashes on a distributed block, so it is applied to one vector at a time."""
 
-    def __init__(self, A):
-        self.pc = PETSc.PC().create(A.comm)
-        self.pc.setType("gamg")
-        self.pc.setOperators(A)
-        self.pc.setUp()
+    def __init__(self, pc):
+        self.pc = pc
 
     def apply(self, _, x, y):
         self.pc.apply(x, y)
 
 
-def matrices(clock, problem, cells, degree):
+def create_mesh(clock, problem, cells):
+    """The box of example 1, or the square."""
     comm, unshared = MPI.COMM_WORLD, mesh.GhostMode.none
     cells = np.broadcast_to(cells, 3 if problem == "box3d" else 2).tolist()
     if problem == "box3d":
         msh = mesh.create_box(comm, [[1, 1, 1], [3, 2, 2]], cells, ghost_mode=unshared)
     else:
         msh = mesh.create_rectangle(comm, [[-1, -1], [1, 1]], cells, ghost_mode=unshared)
+    msh.topology.create_connectivity(msh.topology.dim - 1, msh.topology.dim)
+    clock.book("mesh")
+    return msh
+
+
+def discretise(clock, problem, msh, degree):
+    """The Lagrange space, its free dofs, and the two matrices on those."""
     tdim, x = msh.topology.dim, ufl.SpatialCoordinate(msh)
     V = fem.functionspace(msh, ("Lagrange", degree))
-    msh.topology.create_connectivity(tdim - 1, tdim)
     fixed = fem.locate_dofs_topological(V, tdim - 1, mesh.exterior_facet_indices(msh.topology))
     index_map = V.dofmap.index_map
     free = np.setdiff1d(np.arange(index_map.size_local), fixed) + index_map.local_range[0]
-    free = PETSc.IS().createGeneral(free.astype(PETSc.IntType), comm)
+    free = PETSc.IS().createGeneral(free.astype(PETSc.IntType), msh.comm)
     clock.book("mesh")
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     energy = sum((x[i] ** 2 if problem == "box3d" else 1) * u.dx(i) * v.dx(i) for i in range(tdim))
@@ -53,7 +57,7 @@ def matrices(clock, problem, cells, degree):
         reduced[-1].setOption(PETSc.Mat.Option.SPD, True)
         whole.destroy()
     clock.book("assembly")
-    return reduced
+    return V, free, *reduced
 
 
 def solve(clock, problem, cells, degree, count, solver, tol, extra=0, factors="mumps"):
@@ -61,7 +65,7 @@ def solve(clock, problem, cells, degree, count, solver, tol, extra=0, factors="m
 
     `factors` is mumps, amf (MUMPS with that ordering) or petsc.
     """
-    A, B = matrices(clock, problem, cells, degree)
+    *_, A, B = discretise(clock, problem, create_mesh(clock, problem, cells), degree)
     eps = SLEPc.EPS().create(A.comm)
     eps.setOperators(A, B)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -88,8 +92,11 @@ def solve(clock, problem, cells, degree, count, solver, tol, extra=0, factors="m
         if factors == "amf":
             PETSc.Options()["st_mat_mumps_icntl_7"] = 2
     elif A.comm.size > 1:
+        gamg = PETSc.PC().create(A.comm)
+        gamg.setType("gamg")
+        gamg.setOperators(A)
         pc.setType("python")
-        pc.setPythonContext(ByColumns(A))
+        pc.setPythonContext(ByColumns(gamg))
     else:
         pc.setType("gamg")
     eps.solve()

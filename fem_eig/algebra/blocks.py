@@ -1,11 +1,18 @@
-"""Blocks of vectors: column-major NumPy arrays holding this rank's rows."""
+"""Blocks of vectors, and their products with matrices and with each other.
+
+A block is a column-major NumPy array (unknown, vector) that holds this rank's rows. The components of a
+vector-valued function are unknowns like any others. A block may be complex; the matrices are real, as PETSc
+is.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from fem_eig.discretisation.kernels import apply_to_parts
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.subdomain_matrix import AnyMatrix, multiply
@@ -13,18 +20,18 @@ from fem_eig.geometry.grid import chunks
 from fem_eig.runtime.parallel import Array, Comm, allreduce
 
 
-def empty(rows: int, columns: int) -> Array:
-    """An uninitialised block."""
-    return np.empty((rows, columns), order="F")
+def empty(rows: int, columns: int, dtype: Any = float) -> Array:
+    """Return an uninitialised block."""
+    return np.empty((rows, columns), dtype, order="F")
 
 
 def random(comm: Comm, rows: int, columns: int) -> Array:
-    """A block of seeded noise."""
+    """Return a block of standard normal numbers, seeded by the rank and the width."""
     return np.random.default_rng([comm.rank, columns]).standard_normal((columns, rows)).T
 
 
 def take_rows(X: Array, rows: Array) -> Array:
-    """Some rows, as a block."""
+    """Return `X[rows]` as a column-major block."""
     return X.T.take(rows, axis=1).T
 
 
@@ -36,7 +43,7 @@ def put_rows(X: Array, rows: Array, values: Array) -> None:
 
 @contextmanager
 def as_dense(X: Array, rows: int, comm: PETSc.Comm) -> Iterator[Mat]:
-    """A PETSc view of a block that has `rows` rows in all."""
+    """Lend a real block to PETSc, without copying, as a matrix of `rows` rows in all. Collective."""
     matrix = PETSc.Mat().createDense(((len(X), rows), (None, X.shape[1])), array=X, comm=comm)
     try:
         yield matrix
@@ -56,37 +63,47 @@ def by_columns(apply: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: Mat, X: Ar
 
 
 def product(matrix: AnyMatrix, X: Array, out: Array | None = None) -> Array:
-    """matrix @ X."""
-    Y = empty(matrix.getLocalSize()[0], X.shape[1]) if out is None else out
-    multiply([matrix], np.asfortranarray(X, float), [Y])
+    """Return `matrix @ X`, in `out` if given. Collective."""
+    Y = empty(matrix.getLocalSize()[0], X.shape[1], np.result_type(X, float)) if out is None else out
+    apply_to_parts(lambda x, y: multiply([matrix], x, [y]), X, Y)
     return Y
 
 
 def remainder(R: Array, matrix: AnyMatrix, X: Array, out: Array | None = None) -> Array:
-    """R - matrix @ X. `out` may be R."""
+    """Return `R - matrix @ X`, in `out` if given, which may be R. Collective."""
+    if np.iscomplexobj(X) or np.iscomplexobj(R):
+        return np.subtract(R, product(matrix, X), out=out, order="F")
     Y = empty(*R.shape) if out is None else out
     multiply([matrix], np.asfortranarray(X, float), [Y], np.asfortranarray(R, float))
     return Y
 
 
 def images(pencil: Pencil, X: Array, out: Sequence[Array] = ()) -> Sequence[Array]:
-    """A @ X and B @ X, for little more than the cost of one."""
+    """Return A X and B X, in the two blocks `out` if given, for little more than one costs. Collective."""
+    if np.iscomplexobj(X):
+        return [product(matrix, X, Y) for matrix, Y in zip(pencil.operators, out or [None, None])]
     out = out or [empty(*X.shape) for _ in range(2)]
     multiply(pencil.operators, np.asfortranarray(X, float), out)
     return out
 
 
 def gram(comm: Comm, X: Array, Y: Array) -> Array:
-    """X^T Y."""
+    """Return X^H Y, as (vector of X, vector of Y) on every rank. Collective."""
     # BLAS is twice as fast on pieces of a tall block that fit in the cache.
-    return allreduce(comm, sum(X[rows].T @ Y[rows] for rows in chunks(len(X), 128)))
+    return _sum_over_ranks(comm, sum(X[rows].conj().T @ Y[rows] for rows in chunks(len(X), 128)))
 
 
 def dots(comm: Comm, X: Array, Y: Array) -> Array:
-    """The diagonal of X^T Y."""
-    return allreduce(comm, np.einsum("ij,ij->j", X, Y))
+    """Return the diagonal of X^H Y on every rank. Collective."""
+    return _sum_over_ranks(comm, np.einsum("ij,ij->j", X.conj(), Y))
+
+
+def _sum_over_ranks(comm: Comm, values: Any) -> Array:
+    if np.iscomplexobj(values):
+        return allreduce(comm, np.ascontiguousarray(values).view(float)).view(complex)
+    return allreduce(comm, values)
 
 
 def combine(X: Array, coefficients: Array) -> Array:
-    """X @ coefficients, as a block."""
+    """Return `X @ coefficients` as a column-major block."""
     return (coefficients.T @ X.T).T

@@ -11,16 +11,22 @@ from fem_eig.discretisation.matrices import Mat
 from fem_eig.runtime.parallel import Array
 
 _REDUCTION = 0.03
-"""Of the error's energy norm. An eigenvalue feels its square."""
+"""Of the error's energy norm. An eigenvalue feels its square, so a thousandth of its gain is lost."""
 
 _MOST_CYCLES = 60
+"""A cycle that suits the problem needs a handful. Beyond this, factorising is the better way."""
 
 
 class Multigrid:
-    """Solves with a definite matrix, well enough for a correction, in work proportional to its size."""
+    """Solves with a definite matrix, well enough for a correction, in work proportional to its size.
+
+    Args:
+        K: The matrix.
+        name: The coarsest level's KSP has the options prefix `fem_eig_NAME_`.
+        coarser: The solver one level down, and the prolongation from its unknowns to those of K.
+    """
 
     def __init__(self, K: Mat, name: str, coarser: "tuple[Multigrid, Mat] | None" = None) -> None:
-        """`coarser` is the solver one level down, and the prolongation from its unknowns to K's."""
         self._K, self._name = K, name
         self._matrices: list[Mat] = [K]
         self._prolongations: list[Mat] = []
@@ -39,7 +45,7 @@ class Multigrid:
         return self._cycle(R, blocks.empty(*R.shape))
 
     def __call__(self, R: Array) -> Array:
-        """The solutions for a block of right-hand sides."""
+        """Return the solutions for a real block of right-hand sides (unknown, vector). Collective."""
         if self._factors is None and self._prolongations:
             E = blocks.empty(*R.shape)
             for gain, left in itertools.islice(

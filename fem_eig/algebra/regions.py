@@ -1,4 +1,7 @@
-"""Solving on parts of a matrix's unknowns: one region, or many that overlap."""
+"""Solving with submatrices of a global matrix: on one region, or on many that overlap.
+
+This serves the methods that hold a global matrix anyway. The local method assembles on submeshes instead.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +15,13 @@ from fem_eig.runtime.parallel import Array, collective, global_any
 
 
 class RegionSolver:
-    """Solves on the unknowns inside a region, with zero on and outside its boundary."""
+    """Solves on the unknowns inside a region, with zero on and outside its boundary. Collective.
+
+    Args:
+        K: The global matrix.
+        inside: Flags this rank's unknowns that are solved for.
+        kind, name: As for `Solver`.
+    """
 
     def __init__(self, K: Mat, inside: Array, kind: Kind, name: str) -> None:
         self.rows = np.flatnonzero(inside)
@@ -21,7 +30,7 @@ class RegionSolver:
         self.solver = Solver(part, kind, name)
 
     def __call__(self, R: Array, out: Array | None = None) -> Array:
-        """The corrections for a block of residuals."""
+        """Return the corrections for a global block of residuals, in `out` if given."""
         if self._is_everything:
             return self.solver(R, out)
         E = blocks.empty(*R.shape) if out is None else out
@@ -32,13 +41,21 @@ class RegionSolver:
 
 
 def stacking(K: Mat, unknowns: list[Array]) -> Mat:
-    """The matrix that copies each of a rank's sets of global unknowns to that rank, one after another."""
+    """Return the matrix that stacks a rank's sets of global unknowns of K on that rank. Collective."""
     wanted = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
     return selection(K.comm.tompi4py(), wanted, K.getLocalSize()[0])
 
 
 def stacked_blocks(matrix: Mat, rows: list[Array], columns: list[Array]) -> Mat:
-    """The submatrices for a rank's sets of rows and columns, along the diagonal of a serial matrix."""
+    """Gather submatrices on the ranks that ask for them. Collective.
+
+    Args:
+        matrix: A distributed matrix.
+        rows, columns: For each of this rank's submatrices, ascending global numbers.
+
+    Returns:
+        A serial matrix with the submatrices along its diagonal.
+    """
     none = np.zeros(0)
     sets = [
         [PETSc.IS().createGeneral(each.astype(PETSc.IntType), MPI.COMM_SELF) for each in side or [none]]
@@ -52,7 +69,16 @@ def stacked_blocks(matrix: Mat, rows: list[Array], columns: list[Array]) -> Mat:
 
 
 class OverlappingSolver:
-    """Solves on each of some overlapping sets of unknowns, all at once and each on one rank."""
+    """Solves on overlapping sets of unknowns, all at once and each on one rank. Collective.
+
+    Args:
+        K: The global matrix.
+        unknowns: For each set that this rank solves on, ascending global numbers.
+        kind, name: As for `Solver`.
+
+    Attributes:
+        restriction: From a global block to the rows of all sets, stacked.
+    """
 
     def __init__(self, K: Mat, unknowns: list[Array], kind: Kind, name: str) -> None:
         self.unknowns = np.concatenate([np.zeros(0, PETSc.IntType), *unknowns])
@@ -63,5 +89,5 @@ class OverlappingSolver:
             self.solver = Solver(stacked, kind, name)
 
     def __call__(self, R: Array) -> Array:
-        """The local solutions, stacked."""
+        """Return the solutions on all sets, stacked, for a global block of right-hand sides."""
         return self.solver(blocks.product(self.restriction, R))

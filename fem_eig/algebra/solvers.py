@@ -281,19 +281,18 @@ class Solver:
         """Solve for a block of right-hand sides. Collective.
 
         Args:
-            R: (row, vector), with this rank's rows.
+            R: (row, vector), with this rank's rows. It may be complex.
             out: A column-major block of that shape to hold the result, other than R.
 
         Returns:
             The solutions, shaped as R.
         """
-        R = np.asfortranarray(R)
-        E = blocks.empty(*R.shape) if out is None else out
+        E = blocks.empty(*R.shape, np.result_type(R, float)) if out is None else out
         # Ranks with KSPs of their own may fail alone.
         with collective(self._comm) if self.ksp.comm.size < self._comm.size else nullcontext():
             if self._size and R.shape[1]:
                 with self._translated_errors():
-                    self._solve(R, E)
+                    kernels.apply_to_parts(self._solve, R, E)
         if self._unit != 1:
             E /= self._unit
         return E

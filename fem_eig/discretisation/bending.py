@@ -27,29 +27,36 @@ from fem_eig.runtime.parallel import Array, exscan, global_any
 from fem_eig.runtime.progress import phase
 
 EDGES = reference.entities(2, 1)
+"""(edge, end): the vertices of the reference triangle's edges."""
 _TURNS = np.where((EDGES[:, 1] - EDGES[:, 0]) % 3 == 1, 1, -1)
 """Whether each reference edge runs anticlockwise."""
 
 
 def turned(vectors: Array) -> Array:
-    """Vectors on the last axis, turned clockwise by a right angle."""
+    """Turn vectors (..., 2) clockwise by a right angle."""
     return np.stack([vectors[..., 1], -vectors[..., 0]], axis=-1)
 
 
 def symmetric_product(a: Array, b: Array) -> Array:
-    """The xx, yy and xy entries of the symmetric part of a b^T, on a new second axis."""
+    """Return the xx, yy and xy entries of (a b^T + b a^T) / 2, for vectors (cell, ..., 2), on axis 1."""
     mixed = (a[..., 0] * b[..., 1] + a[..., 1] * b[..., 0]) / 2
     return np.stack([a[..., 0] * b[..., 0], a[..., 1] * b[..., 1], mixed], axis=1)
 
 
 def bending_law(poisson: float) -> Array:
-    """The energy density of unit stiffness, as a matrix on the xx, yy and xy second derivatives."""
+    """Return the matrix of (1 - nu) H : H + nu tr(H)^2 on the xx, yy and xy entries of a Hessian H."""
     return np.array([[1, poisson, 0], [poisson, 1, 0], [0, 0, 2 * (1 - poisson)]])
 
 
 @functools.cache
 def _tables(order: int, surplus: int) -> tuple[Array, Array, Array, Array, list[tuple[Array, Array, Array]]]:
-    """Quadrature points, weights, and weighted products of basis functions, in the cell and on its edges."""
+    """Tabulate what `hessians` needs, with a rule that is `surplus` degrees more than straight cells need.
+
+    Returns:
+        The points and weights in the cell; the Hessians' polynomials there; the weighted products of their
+            gradients with those of the deflection; and for each edge its points, and the weighted products of
+            the polynomials with the tangential slope and with the Legendre basis of the normal slope.
+    """
     element, degree = reference.lagrange(2, order), 2 * order - 1 + surplus
     X, weights = reference.quadrature(2, degree)
     psi = reference.orthonormal(X, order - 1)
@@ -65,9 +72,13 @@ def _tables(order: int, surplus: int) -> tuple[Array, Array, Array, Array, list[
 
 
 class BendingSpace(Space):
-    """A cell's dofs are those of Lagrange elements, then `order` Legendre coefficients for each edge.
+    """The plate elements of one order. Making one is collective.
 
-    These describe grad u . turned(dx/ds), where s runs from the edge's lower vertex to its higher.
+    A cell's dofs are those of Lagrange elements of that degree, then `order` Legendre coefficients for each
+    edge. These describe grad u . turned(dx/ds), where s runs from the edge's lower vertex to its higher.
+
+    Attributes:
+        directions: (cell, local edge): 1 where s runs as the local edge does, else -1.
     """
 
     has_accurate_product = True
@@ -100,10 +111,10 @@ class BendingSpace(Space):
         self.cell_dofs = np.hstack([self.cell_dofs, on_edges.reshape(len(edges), 3 * order)])
         vertices = grid.global_vertices()
         self.directions: Array = np.sign(vertices[:, EDGES[:, 1]] - vertices[:, EDGES[:, 0]])
-        """(cell, local edge): 1 where s runs as the local edge does, else -1."""
 
     @property
     def cell_chunks(self) -> list[slice]:
+        """Runs of this rank's cells whose matrices fit in the cache."""
         return chunks(self.grid.num_cells, self.cell_dofs.shape[1] ** 2 // 2)
 
     @property
@@ -115,9 +126,10 @@ class BendingSpace(Space):
         return np.broadcast_to(J, (len(J), len(X), 2, 2))
 
     def hessians(self, cells: slice) -> Array:
-        """(cell, xx/yy/xy, polynomial, dof): second derivatives, in the basis `reference.orthonormal`.
+        """Return the basis functions' discrete Hessians, as (cell, xx/yy/xy, polynomial, dof).
 
-        They are defined by parts, (H, t) = -(grad u, div t) + <grad u, t n>, with the edges' own slopes.
+        The polynomials are `reference.orthonormal`, of degree `order - 1`. The Hessian H is defined by parts,
+        (H, t) = -(grad u, div t) + <grad u, t n> for all such t, with the edges' own normal slopes.
         """
         X, weights, psi, inside, on_edges = _tables(self.order, 6 * self._is_curved)
         J = self._jacobians(X, cells)
@@ -141,34 +153,35 @@ class BendingSpace(Space):
         return np.linalg.inv((psi.T * (weights * np.abs(determinants))[:, None]) @ psi)[:, None] @ moments
 
     def deflections(self, X: Array, cells: slice) -> Array:
-        """(cell, point, dof): the basis functions at reference points. One cell stands for all alike."""
+        """Return the basis functions (cell, point, dof) at reference points X, or one cell for all."""
         return np.pad(reference.basis(self.element, X), [(0, 0), (0, 3 * self.order)])[None]
 
     @property
     def quadrature_points(self) -> Array:
+        """(point, 2): where `weights` are, in the reference cell."""
         return reference.quadrature(2, highest_degree(2, self.degree))[0]
 
     def coefficient(self, name: str) -> Expr:
-        """One of COEFFICIENTS."""
+        """Return one of COEFFICIENTS as an expression that `Sampler` can evaluate."""
         terms = self.operator.sampled_terms
         assert terms is not None
         return terms.diffusion[0][0] if name == "diffusion" else getattr(terms, name)
 
     def weights(self, name: str, cells: slice) -> Array:
-        """(cell, point): the quadrature weights times a coefficient."""
+        """Return (cell, point): the quadrature weights on the cells, times one of COEFFICIENTS."""
         X, weights = reference.quadrature(2, highest_degree(2, self.degree))
         measure = weights * reference.stretch(self.grid.jacobians(X, cells))
         return Sampler(self.grid, X, cells)(self.coefficient(name)) * measure
 
     def moments(self, hessians: Array, cells: slice) -> Array:
-        """The bending moments of a block of `hessians`, integrated against each polynomial."""
+        """Integrate the bending moments of Hessians against each polynomial. Shapes as in `hessians`."""
         psi = reference.orthonormal(self.quadrature_points, self.order - 1)[0]
         stiffness = (psi.T * self.weights("diffusion", cells)[:, None]) @ psi
         law = bending_law(cast(Plate, self.operator.physics).poisson)
         return stiffness[:, None] @ np.tensordot(law, hessians, (1, 1)).swapaxes(0, 1)
 
     def _cell_products(self, cells: slice, U: Array | None = None) -> tuple[Array, Array]:
-        """Each cell's two matrices, or their products with the cell values U."""
+        """Return each cell's two matrices, or their products with U (cell, dof, vector)."""
         H, phi = self.hessians(cells), self.deflections(self.quadrature_points, cells)
         moments, u = self.moments(H if U is None else H @ U[:, None], cells), phi if U is None else phi @ U
         flat = (len(H), 3 * H.shape[2])
@@ -182,6 +195,7 @@ class BendingSpace(Space):
     @functools.cached_property
     @phase("assembly")
     def pencil(self) -> Pencil:
+        """The two matrices. Collective the first time."""
         self.operator.survey  # noqa: B018 - refuses bad coefficients
         parts = ((cells, self._cell_products(cells)) for cells in self.cell_chunks)
         pencil = assemble_pencil(self.comm, self.numbering[self.cell_dofs], self.local_size, parts, tdim=2)
@@ -193,7 +207,7 @@ class BendingSpace(Space):
 
     @phase("assembly")
     def stiffness_product(self, X: Array) -> Array:
-        """A @ X through the second derivatives, with about twice the correct digits of the matrix's."""
+        """Return A X through the Hessians, with about twice the correct digits that A gives. Collective."""
         values = self.dof_values(X)
         parts = [self._cell_products(cells, self.cell_values(values, cells))[0] for cells in self.cell_chunks]
         return assemble_block(

@@ -1,7 +1,13 @@
 """The cell matrices of a UFL form's second-order terms, as matrix products over many cells at once.
 
-This is the tensor representation of Kirby and Logg (2006). Unlike a compiled kernel, it runs at
-the speed of BLAS at any degree and needs no compiler. Other terms go to FFCx.
+This is the tensor representation of Kirby and Logg (2006). With K the inverse Jacobian of a cell's map,
+
+    (C grad u, grad v) = sum over a, b, q of [|det J| K C K^T]_ab(X_q) T_abq,
+
+where the table T, of weighted products of the basis functions' reference derivatives, serves all cells. Other
+terms, and vector-valued arguments, go to FFCx.
+
+FFCx must compile each new coefficient at each degree, and this does not. FIGURES
 """
 
 import functools
@@ -23,16 +29,21 @@ from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.runtime.parallel import Array
 
 _LARGEST_TABLE = 400_000
+"""In entries, about 3 MB. A larger table leaves the cache, and the sum is then done point by point."""
 
 
 @dataclass(eq=False)
 class _Term:
-    """(C grad u, grad v) with C given by its entries on and above the diagonal; or (c u, v)."""
+    """One integral: (C grad u, grad v) if `has_slopes`, and otherwise (c u, v).
+
+    Attributes:
+        entries: Those of C on and above the diagonal that are not zero, or c at (0, 0).
+        coefficient_degree: Their degree, if they are polynomials and the cells are straight.
+    """
 
     entries: dict[tuple[int, int], Expr]
     has_slopes: bool
     coefficient_degree: int | None
-    """If the coefficients are polynomials and the cells are straight."""
 
     def with_functions(self, replace: Callable[[Any], Any]) -> "_Term":
         """Return the term with each Function in its coefficients replaced."""
@@ -45,7 +56,7 @@ class _Term:
 
 
 def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
-    """The terms that `cell_matrices` can integrate, and a form of the rest."""
+    """Split a bilinear form into the terms that `cell_matrices` can integrate, and a form of the rest."""
     terms, rest = [], []
     is_scalar = not any(argument.ufl_shape for argument in form.arguments())
     for integral in form.integrals():
@@ -79,7 +90,16 @@ def split_form(form: ufl.Form, grid: Grid) -> tuple[list[_Term], ufl.Form]:
 def cell_matrices(
     forms: Sequence[list[_Term]], grid: Grid, element: Any
 ) -> Iterator[tuple[slice, list[Array]]]:
-    """Runs of cells, each with every form's matrices as (cell, test function x trial function)."""
+    """Integrate some forms' terms on this rank's cells, without communication.
+
+    Args:
+        forms: For each form, its terms from `split_form`.
+        grid: The mesh.
+        element: The scalar Basix element.
+
+    Yields:
+        Runs of cells, each with every form's matrices as (cell, test function * trial function).
+    """
     rules = {
         term: _rule(element, grid.tdim, term.has_slopes, term.coefficient_degree)
         for terms in forms
@@ -96,7 +116,7 @@ def cell_matrices(
 
 
 def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:
-    """(cell, pair of reference directions, point): the coefficients pulled back to the reference cell."""
+    """Pull coefficients back to the reference cell, as (cell, pair of reference axes, point)."""
     sample = Sampler(grid, X, cells)
     values = {c: sample(c) for c in term.entries.values()}
     if not term.has_slopes and grid.geometry_degree == 1:
@@ -114,7 +134,11 @@ def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:
 
 
 class _Rule:
-    """Turns the pulled-back coefficients at the points X into cell matrices."""
+    """Turns the pulled-back coefficients at the reference points X into cell matrices.
+
+    A polynomial coefficient is sampled only at as many points as determine it. `width` is about how many
+    numbers are held for each cell.
+    """
 
     def __init__(self, element: Any, tdim: int, has_slopes: bool, coefficient_degree: int | None) -> None:
         if coefficient_degree is None:
@@ -159,7 +183,7 @@ def _rule(element: Any, tdim: int, has_slopes: bool, coefficient_degree: int | N
 
 
 def _polynomial_from_samples(tdim: int, degree: int, points: Array) -> tuple[Array, Array]:
-    """Interior points that determine a polynomial, and (sample, point): how they give its values."""
+    """Return points inside the cell that determine a polynomial, and its values (sample, point)."""
     if degree == 0:
         return reference.quadrature(tdim, 1)[0], np.ones((1, len(points)))
     element = reference.lagrange(tdim, degree)

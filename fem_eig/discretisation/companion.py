@@ -26,13 +26,27 @@ PIECES = np.array([[*reference.vertices(2)[edge], [1 / 3, 1 / 3]] for edge in ED
 """(piece, vertex, 2): the three parts of the reference cell, each between an edge and the centroid."""
 
 _POWERS = np.array([(i, 3 - i - k, k) for k in range(4) for i in range(3 - k, -1, -1)])
+"""(Bernstein polynomial, vertex): the cubic's powers of the barycentric coordinates."""
 _BERNSTEIN = (reference.barycentric(CUBIC.points)[:, None] ** _POWERS).prod(axis=2) * [
     6 / math.prod(map(math.factorial, powers)) for powers in _POWERS
 ]
+"""(node of CUBIC, Bernstein polynomial): from a Bezier net to nodal values."""
 
 
 def cubics(corners: Array, directions: Array, dofs: Array) -> Array:
-    """(cell, piece, node of CUBIC, vector), from (cell, 12, vector): Morley's dofs, then the gradients."""
+    """Compute Hsieh-Clough-Tocher splines from their dofs, through their Bezier nets.
+
+    The net's points next to a vertex lie in its tangent plane, the middle one of each piece gives the slope
+    across the edge, and the inner ones follow from the continuity of the gradient.
+
+    Args:
+        corners: (cell, vertex, 2).
+        directions: (cell, edge), as in `BendingSpace`.
+        dofs: (cell, 12, vector): Morley's six, then the gradients at the vertices.
+
+    Returns:
+        (cell, piece, node of CUBIC, vector): the values.
+    """
     values, gradients = dofs[:, :3], dofs[:, 6:].reshape(len(dofs), 3, 2, dofs.shape[2])
     corners = corners - corners[:, :1]
     centre = corners.mean(axis=1)
@@ -68,7 +82,7 @@ def cubics(corners: Array, directions: Array, dofs: Array) -> Array:
 
 
 class Companion:
-    """The companions of a Morley space's functions."""
+    """The map from a Morley space's functions to their companions. Its methods are collective."""
 
     def __init__(self, space: "Morley") -> None:
         self._space, self._grid = space, space.grid
@@ -109,7 +123,7 @@ class Companion:
         return values.reshape(-1, 6, 6)
 
     def unknowns(self) -> tuple[Array, int]:
-        """(cell, 12): global numbers for the splines' dofs, or -1; and how many are this rank's."""
+        """Return (cell, 12) global numbers of the splines' dofs, or -1; and how many this rank owns."""
         space = self._space
         own = space.numbering[space.cell_dofs]
         ends, gradient_ends = np.cumsum(space.comm.allgather((space.local_size, self._local_rows)), axis=0).T
@@ -118,7 +132,7 @@ class Companion:
         return np.hstack([np.where(own < 0, -1, first), second]), space.local_size + self._local_rows
 
     def dofs(self, X: Array) -> Array:
-        """What `cubics` takes, for a block of Morley vectors. Collective."""
+        """Return the `dofs` (cell, 12, vector) that `cubics` takes, for a block of Morley vectors."""
         space = self._space
         own = space.cell_values(space.dof_values(X))
         sums = assemble_block(space.comm, self._shares @ own, self._rows, self._local_rows)
@@ -126,7 +140,7 @@ class Companion:
         return np.concatenate([own, gradients.reshape(own.shape)], axis=1)
 
     def prolongation(self, fine: "Morley") -> Mat:
-        """To the Morley space of a refinement."""
+        """Return the matrix that takes Morley's dofs, on a refinement, of each companion."""
         space, (cells, places) = self._space, fine.homes
         lineage = fine.grid.descent_from(self._grid.msh)
         assert lineage is not None, "the grids must be nested"

@@ -22,7 +22,7 @@ class CrouzeixRaviart(Space):
         return basix.ufl.element("CR", reference.CELL_TYPES[self.grid.tdim], 1)
 
     def prolongation(self, fine: Space) -> Mat:
-        """To a refinement, through the continuous function that has the mean value at each vertex.
+        """Return the matrix to a refinement, through the P1 function of the vertex means. Collective.
 
         Keeping the jumps would multiply their energy by the ratio of the two cell sizes.
         """

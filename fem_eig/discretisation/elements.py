@@ -6,14 +6,16 @@ from fem_eig.discretisation.crouzeix_raviart import CrouzeixRaviart
 from fem_eig.discretisation.morley import Morley
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import InputError
+from fem_eig.physics import EQUATIONS
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 
 _ONLY_DEGREES = {"crouzeix-raviart": 1, "morley": 2}
+"""Of the families that have just one."""
 
 
 class Element(NamedTuple):
-    """A family, and its polynomial degree."""
+    """A family of finite elements, and its polynomial degree."""
 
     name: str
     degree: int
@@ -24,20 +26,26 @@ class Element(NamedTuple):
         return self.degree if self.name == "lagrange" else 2
 
     def space(self, operator: Operator) -> Space:
-        """These elements on the operator's grid."""
+        """Build the space of these elements on the operator's grid. Collective."""
         if self.name == "lagrange":
             return Space(operator, self.degree)
         return Morley(operator) if self.name == "morley" else CrouzeixRaviart(operator)
 
 
 def choose_element(problem: Problem, name: str | None, degree: int | None) -> Element:
-    """The element asked for, or the problem's usual one. Refuses one that would give wrong values."""
-    is_plate = problem.kind == "plate"
-    name = name or ("morley" if is_plate else "lagrange")
-    if is_plate and name != "morley":
-        raise InputError(f"The element {name} cannot bend as a plate does. Use morley, or leave element out.")
-    if name == "morley" and not is_plate:
-        raise InputError('The element morley is for plates. Set kind = "plate", or use another element.')
+    """Return the element asked for, with the equation's usual family and degree for those left out.
+
+    Raises:
+        InputError: If the element would give wrong values, or has no such degree.
+    """
+    physics = problem._physics
+    name = name or physics.elements[0]
+    if name not in physics.elements:
+        kinds = " or ".join(f'"{kind}"' for kind, equation in EQUATIONS.items() if name in equation.elements)
+        raise InputError(
+            f"The element {name} does not converge for a {physics.name}. Use {' or '.join(physics.elements)}, "
+            f"leave element out, or set kind = {kinds}."
+        )
     if name == "crouzeix-raviart" and problem.domain.tdim == 1:
         raise InputError("The element crouzeix-raviart needs triangles or tetrahedra. In 1-D use degree = 1.")
     only = _ONLY_DEGREES.get(name)

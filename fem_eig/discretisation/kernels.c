@@ -8,9 +8,9 @@
 #include <stdint.h>
 
 #define INLINE static inline __attribute__((always_inline))
-#define LANES 4
-#define MOST_QUADS 4
-#define AHEAD 640
+#define LANES 4      /* Doubles in an AVX register. */
+#define MOST_QUADS 4 /* Two matrices' sums then take half of the 16 registers. */
+#define AHEAD 640    /* Entries: some twenty rows of P2 in 3-D, to cover the latency of memory. */
 
 typedef double Quad __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 

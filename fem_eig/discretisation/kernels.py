@@ -1,4 +1,8 @@
-"""Running the loops of kernels.c on PETSc's own arrays."""
+"""Running the loops of kernels.c on PETSc's own arrays.
+
+PETSc has a routine for each, but reads a matrix once for every vector or every four. With its routines
+example 1 takes KERNELS times as long (`benchmarks/own_or_stack.py kernels`).
+"""
 
 import ctypes
 import functools
@@ -16,6 +20,7 @@ from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import workspace
 
 _LANES, _WIDEST_PANEL = 4, 16
+"""As in kernels.c: the doubles in an AVX register, and the columns whose sums fit in the registers."""
 _INDEX: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _petsc = ctypes.CDLL(PETSc.__file__)
 """PETSc's C functions, found through petsc4py's link to them. Its Python ones would copy the arrays."""
@@ -23,13 +28,13 @@ _petsc = ctypes.CDLL(PETSc.__file__)
 
 @functools.cache
 def library() -> ctypes.CDLL:
-    """The kernels, compiled on first use."""
+    """Return the kernels, which are compiled on first use."""
     index = f"{np.dtype(PETSc.IntType).name}_t"
     return compile_library(Path(__file__).with_suffix(".c"), [f"-DINDEX={index}"])
 
 
 def _run(kernel: str, *arguments: Any) -> None:
-    """Integers are passed as ptrdiff_t, and arrays and None as pointers."""
+    """Call a kernel, with integers as ptrdiff_t, and arrays and None as pointers."""
 
     def converted(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -40,7 +45,7 @@ def _run(kernel: str, *arguments: Any) -> None:
 
 
 def _get(function: str, handle: int, *results: Any) -> list[Any]:
-    """What a PETSc getter writes to `results`, of which None asks for nothing."""
+    """Call a PETSc getter, and return what it writes to `results`, of which None asks for nothing."""
     pointers = [None if result is None else ctypes.byref(result) for result in results]
     if error := getattr(_petsc, function)(ctypes.c_void_p(handle), *pointers):
         raise PETSc.Error(error)
@@ -48,7 +53,7 @@ def _get(function: str, handle: int, *results: Any) -> list[Any]:
 
 
 def _rows(matrix: Mat) -> Any:
-    """The C array of `Rows` for an assembled AIJ matrix: its own columns, then any ghost columns."""
+    """Return the C array of `Rows` of an assembled AIJ matrix: its own columns, then any ghosts'."""
     pointer: Any = ctypes.c_void_p
     parts = [matrix.handle]
     if matrix.getType() != PETSc.Mat.Type.SEQAIJ:
@@ -60,7 +65,7 @@ def _rows(matrix: Mat) -> Any:
 
 
 def _panels(columns: int) -> Iterator[tuple[slice, int, int]]:
-    """Runs of a block's columns, each with its width, and that rounded up to whole SIMD registers."""
+    """Yield runs of a block's columns, each with its width, and that rounded up to whole registers."""
     for start in range(0, columns, _WIDEST_PANEL):
         width = min(_WIDEST_PANEL, columns - start)
         yield slice(start, start + width), width, -(-width // _LANES) * _LANES
@@ -149,7 +154,10 @@ def multiply_subdomains(
 
 
 def relax(matrix: Mat, R: Array, E: Array) -> None:
-    """Fill E by one symmetric Gauss-Seidel step on this rank's own rows and columns."""
+    """Put in E one symmetric Gauss-Seidel step from zero for the real block R. Not collective.
+
+    With L + D + U the matrix's rows and columns of this rank, that is (D + U)^-1 D (D + L)^-1 R.
+    """
     height, K = matrix.getLocalSize()[0], _rows(matrix)
     _require_blocks((height, R.shape[1]), R, E)
     for panel, width, padded in _panels(R.shape[1]):
@@ -170,7 +178,13 @@ def principal_submatrix(matrix: Mat, kept: Array) -> Mat:
 
 
 def add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:
-    """Add the cells' flattened matrices at their (cell, i) unknowns, counted from this rank's first."""
+    """Add cell matrices to two matrices of one pattern that holds all their entries. Not collective.
+
+    Args:
+        A, B: The matrices.
+        unknowns: (cell, i), counted from this rank's first. Negative ones are left out.
+        a, b: (cell, i * j), or one row for all cells.
+    """
     unknowns, (count, size) = np.ascontiguousarray(unknowns, PETSc.IntType), unknowns.shape
     a, b = (np.ascontiguousarray(np.broadcast_to(each, (count, size**2)), float) for each in (a, b))
     _run("add_cells", count, size, unknowns, _rows(A), _rows(B), a, b)

@@ -10,7 +10,13 @@ type Mat = PETSc.Mat
 
 
 def from_rows(comm: Comm, rows: sp.csr_array, local_columns: int) -> Mat:
-    """The distributed matrix of each rank's rows, whose columns are numbered globally."""
+    """Make an AIJ matrix from each rank's rows. Collective.
+
+    Args:
+        comm: The ranks, whose rows follow each other.
+        rows: This rank's, with global column numbers. Duplicates are summed in place.
+        local_columns: This rank's share of the columns.
+    """
     rows.sum_duplicates()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(float))
     create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
@@ -18,13 +24,13 @@ def from_rows(comm: Comm, rows: sp.csr_array, local_columns: int) -> Mat:
 
 
 def own_rows(matrix: Mat) -> sp.csr_array:
-    """A copy of this rank's rows."""
+    """Return a copy of this rank's rows, with global column numbers."""
     indptr, indices, values = matrix.getValuesCSR()
     return sp.csr_array((values, indices, indptr), shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
 def ragged_rows(columns: Array, values: Array, width: int) -> sp.csr_array:
-    """Rows given as equal-shaped arrays, less the entries with a negative column or no value."""
+    """Make sparse rows from (row, entry) columns and values, less zeros and negative columns."""
     keep = (columns >= 0) & (np.abs(values) > 1e-14)
     indptr = np.concatenate([[0], np.count_nonzero(keep, axis=1).cumsum()])
     return sp.csr_array((values[keep], columns[keep], indptr), shape=(len(columns), width))
@@ -45,7 +51,7 @@ def selection(comm: Comm, wanted: Array, local_size: int) -> Mat:
 
 
 def submatrix(matrix: Mat, rows: Array, columns: Array) -> Mat:
-    """The rows and the columns flagged among this rank's own."""
+    """Return a copy of the rows and columns that are flagged among this rank's own. Collective."""
 
     def chosen(first: int, flags: Array) -> PETSc.IS:
         return PETSc.IS().createGeneral((first + np.flatnonzero(flags)).astype(PETSc.IntType), matrix.comm)

@@ -16,7 +16,10 @@ from fem_eig.runtime.parallel import Array
 
 
 class Morley(BendingSpace):
-    """On a curved mesh, second derivatives are those on the triangle of each cell's vertices."""
+    """Morley's element, which has the unknowns and stiffness of order 1, but a quadratic deflection.
+
+    On a curved mesh, second derivatives are those on the triangle of each cell's vertices.
+    """
 
     prolongation_keeps_energy = False
 
@@ -46,6 +49,7 @@ class Morley(BendingSpace):
         return Companion(self).prolongation(fine)
 
     def functions(self, X: Array) -> list[Any]:
+        """Return the columns of a block as discontinuous quadratic Functions. Collective."""
         V, values = discontinuous_space(self.grid, 2), self.dof_values(X)
         nodes = V.element.interpolation_points
         pieces = [

@@ -29,13 +29,18 @@ _GAUSS: Rule = (1 + _POINTS) / 2, _WEIGHTS / 2
 
 
 class Integral(NamedTuple):
-    """Of a coefficient times u v, or times their derivatives along two axes."""
+    """The integral of a coefficient times u v, or times a derivative of each.
+
+    Attributes:
+        is_mass: Whether it belongs to the form b.
+        derivatives: The axes along which v and u are differentiated.
+        side: The axis and its end, 0 or 1, for an integral over a side of the box.
+    """
 
     coefficient: Expr
     is_mass: bool = False
     derivatives: tuple[int, int] | None = None
     side: tuple[int, int] | None = None
-    """The axis and its end, for an integral over a side of the box."""
 
 
 @dataclass
@@ -49,7 +54,7 @@ class BoxForms:
 
     @classmethod
     def of(cls, operator: Operator) -> "BoxForms":
-        """Collective."""
+        """Read the integrals and sides off an operator on a box; InputError if it has others. Collective."""
         grid, terms = operator.grid, operator.terms
         if terms is None or not all(
             can_evaluate(c) and not contains(c, classes.Coefficient) for c in terms.everywhere()
@@ -78,27 +83,31 @@ class BoxForms:
 
 @dataclass
 class Boxes:
-    """Some cells, or their facets on one side of the domain."""
+    """Some cells, or their facets on one side of the domain.
+
+    Attributes:
+        lows, sizes: (cell, axis): the lowest corner and the edge lengths.
+        side: As in `Integral`.
+    """
 
     lows: Array
-    """(cell, axis)."""
     sizes: Array
     side: tuple[int, int] | None = None
 
     def rules(self, rule: Rule) -> list[Rule]:
-        """One for each axis."""
+        """Return the quadrature rule along each axis, which across a side is its one point."""
         rules = [rule] * self.lows.shape[1]
         if self.side is not None:
             rules[self.side[0]] = np.array([float(self.side[1])]), np.ones(1)
         return rules
 
     def sample(self, coefficient: Expr, rule: Rule = _GAUSS) -> Array:
-        """(cell, point)."""
+        """Evaluate a coefficient at a rule's tensor-product points, as (cell, point)."""
         X = np.stack(np.meshgrid(*(x for x, _ in self.rules(rule)), indexing="ij"), axis=-1)
         return evaluate(coefficient, self.lows[:, None] + self.sizes[:, None] * X.reshape(-1, X.shape[-1]))
 
     def matrices(self, values: Array, derivatives: tuple[int, int] | None) -> Array:
-        """(cell, entry): the element matrices for a coefficient's values at the Gauss points."""
+        """Return the cell matrices (cell, i * j) for a coefficient's values at the Gauss points."""
         scale, tables = self.sizes.prod(axis=1), []
         for axis in derivatives or (None, None):
             factors = [
@@ -116,7 +125,15 @@ class Boxes:
 
 
 class MultilinearSpace:
-    """The nodes of a tensor-product mesh, less those held or periodic, numbered row by row."""
+    """The nodes of a tensor-product mesh, less those held or periodic, numbered row by row.
+
+    Args:
+        forms: The problem.
+        axes: The ascending coordinates of the nodes along each axis.
+
+    Attributes:
+        size, dofs: The number of unknowns, and of all nodes.
+    """
 
     def __init__(self, forms: BoxForms, axes: list[Array]) -> None:
         self.forms, self.axes = forms, axes
@@ -133,24 +150,24 @@ class MultilinearSpace:
         self.dofs = math.prod(map(len, axes))
 
     def _unknowns(self, nodes: Array) -> Array:
-        """Of nodes given by their index along each axis, on the last axis; -1 where held."""
+        """Return the unknowns, or -1, of nodes (..., axis) given by their index along each axis."""
         places = np.array([places[nodes[..., i]] for i, places in enumerate(self._places)])
         return np.where(
             (places < 0).any(axis=0), -1, np.ravel_multi_index(tuple(places.clip(0)), self._shape)
         )
 
     def unknowns_at(self, points: Array) -> Array:
-        """The unknowns of the nodes nearest to some points."""
+        """Return the unknowns, or -1, of the nodes nearest to points (point, axis)."""
         nodes = [np.searchsorted((axis[1:] + axis[:-1]) / 2, x) for axis, x in zip(self.axes, points.T)]
         return self._unknowns(np.column_stack(nodes))
 
     def own_points(self, comm: Comm) -> Array:
-        """Where this rank's unknowns lie."""
+        """Return where this rank's even share of the unknowns lie, as (unknown, axis)."""
         places = np.unravel_index(_share(comm, self.size), self._shape)
         return np.column_stack([axis[kept[i]] for axis, kept, i in zip(self.axes, self._kept, places)])
 
     def own_cells(self, comm: Comm) -> Iterator[tuple[slice, Boxes]]:
-        """This rank's cells in runs, each with its boxes."""
+        """Yield this rank's even share of the cells in runs, each with its boxes."""
         own = _share(comm, math.prod(self._counts))
         for rows in chunks(len(own), 4 ** len(self.axes)) if len(own) else []:
             cells = np.column_stack(np.unravel_index(own[rows], self._counts))
@@ -160,13 +177,19 @@ class MultilinearSpace:
             yield rows, Boxes(lows, highs - lows)
 
     def pencil(self, comm: Comm) -> Pencil:
-        """The two matrices, spread over a group of ranks."""
+        """Assemble the two matrices on a group of ranks, over which this is collective."""
         return self.assemble(comm, self.forms.integrals, lambda each, boxes: boxes.sample(each.coefficient))
 
     def assemble(
         self, comm: Comm, integrals: list[Integral], values: Callable[[Integral, Boxes], Array]
     ) -> Pencil:
-        """The matrices of some integrals, whose coefficients at the Gauss points come from `values`."""
+        """Assemble some integrals on a group of ranks, over which this is collective.
+
+        Args:
+            comm: The group.
+            integrals: Those of A and of B.
+            values: Gives an integral's coefficient at the Gauss points of some boxes, as (cell, point).
+        """
         corners = np.array(list(np.ndindex(*[2] * len(self.axes))))
         own = np.column_stack(np.unravel_index(_share(comm, math.prod(self._counts)), self._counts))
 

@@ -17,12 +17,16 @@ from fem_eig.runtime.parallel import Array, Comm, collective
 
 @dataclass
 class Pencil:
-    """The matrices of A x = lambda B x. They have one sparsity pattern."""
+    """The matrices of A x = lambda B x.
+
+    Attributes:
+        A, B: Symmetric AIJ matrices with one sparsity pattern.
+        tdim: The dimension of the mesh, which decides what a factorisation costs.
+    """
 
     A: Mat
     B: Mat
     tdim: int
-    """The dimension of the mesh, which decides what a factorisation costs."""
 
     @property
     def comm(self) -> Comm:
@@ -30,10 +34,12 @@ class Pencil:
 
     @property
     def size(self) -> int:
+        """The number of unknowns on all ranks."""
         return self.A.getSize()[0]
 
     @property
     def local_size(self) -> int:
+        """The number of this rank's unknowns."""
         return self.A.getLocalSize()[0]
 
     @property
@@ -48,10 +54,11 @@ class Pencil:
 
     @cached_property
     def diagonals(self) -> tuple[Array, Array]:
+        """This rank's part of the diagonals of A and B. Collective the first time."""
         return self.A.getDiagonal().array.copy(), self.B.getDiagonal().array.copy()
 
     def shifted(self, shift: float) -> Mat:
-        """A - shift B. For no shift this is A itself, so do not change it."""
+        """Return A - shift B. For no shift this is A itself, so do not change it. Collective."""
         if shift == 0:
             return self.A
         K = self.A.copy()
@@ -66,9 +73,15 @@ def assemble_pencil(
     parts: Iterable[tuple[slice, Sequence[Array]]],
     tdim: int,
 ) -> Pencil:
-    """Add up runs of cells, each with its two (cell, i x j) arrays, at global (cell, i) unknowns.
+    """Sum cell matrices into a pencil. Collective.
 
-    An unknown of -1 is dropped. `parts` must not communicate.
+    Args:
+        comm: The ranks.
+        cell_unknowns: (cell, i): global unknowns. The row and column of a -1 are dropped.
+        local_size: How many unknowns this rank owns.
+        parts: Runs of cells, each with the (cell, i * j) entries of A and of B. Making them must not
+            communicate.
+        tdim: The dimension of the mesh.
     """
     cell_unknowns = cell_unknowns.astype(PETSc.IntType, copy=False)
     A, B = _zero_matrices(comm, cell_unknowns, local_size)
@@ -86,7 +99,7 @@ def assemble_pencil(
 
 
 def _add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:
-    """PETSc adds the few cells that reach another rank's unknowns, and a kernel the rest."""
+    """Add cell matrices: by PETSc the few that reach another rank's unknowns, and by a kernel the rest."""
     first, last = A.getOwnershipRange()
     if A.comm.size > 1:
         shared = ((unknowns >= last) | ((unknowns < first) & (unknowns >= 0))).any(axis=1)
@@ -97,14 +110,14 @@ def _add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:
 
 
 def _incidence(columns: Array, kept: Array, width: int) -> sp.csr_array:
-    """A row for each cell, with an entry in each of its kept columns."""
+    """Return the pattern with a row for each cell, and an entry in each of its kept columns."""
     indptr = np.zeros(len(kept) + 1, np.int32)
     np.cumsum(kept @ np.ones(kept.shape[1], np.int32), out=indptr[1:])
     return sp.csr_array((np.ones(len(columns), bool), columns.astype(np.int32), indptr), (len(kept), width))
 
 
 def _with_neighbours_cells(comm: Comm, cell_unknowns: Array, starts: Array) -> Array:
-    """Also the cells of other ranks that hold one of this rank's unknowns."""
+    """Append the unknowns of other ranks' cells that hold one of this rank's."""
     first, last = starts[comm.rank : comm.rank + 2]
     foreign = (cell_unknowns >= 0) & ((cell_unknowns < first) | (cell_unknowns >= last))
     cell, _ = np.nonzero(foreign)
@@ -114,7 +127,7 @@ def _with_neighbours_cells(comm: Comm, cell_unknowns: Array, starts: Array) -> A
 
 
 def _zero_matrices(comm: Comm, cell_unknowns: Array, local_size: int) -> list[Mat]:
-    """Two matrices with a stored zero wherever two unknowns share a cell."""
+    """Make two matrices with a stored zero wherever two unknowns share a cell."""
     starts = np.cumsum([0, *comm.allgather(local_size)])
     first, last = map(int, starts[comm.rank : comm.rank + 2])
     if comm.size > 1:

@@ -21,16 +21,23 @@ def highest_degree(dim: int, degree: int) -> int:
 
 
 def is_exact(coefficients: list[Expr], grid: Grid) -> bool:
-    """Whether cell integrals with these coefficients have no quadrature error."""
+    """Tell whether cell integrals with these scalar coefficients have no quadrature error."""
     return grid.geometry_degree == 1 and all(
         polynomial_degree(c) <= _SURPLUS[grid.tdim] for c in coefficients
     )
 
 
 def prepare_for_ffcx(form: ufl.Form, grid: Grid, degree: int, exact: bool) -> ufl.Form:
-    """The form as it is compiled; `exact` says that UFL's estimate of the cell degree is enough.
+    """Return a form as it is to be compiled.
 
-    Numbers move into one Constant, so that a sweep over a parameter compiles only once.
+    UFL's guess of the quadrature degree has no bound, so each integral is given one. Numbers move into one
+    Constant, so that a sweep over a parameter compiles only once.
+
+    Args:
+        form: Any form on the grid. A quadrature degree that it names is kept.
+        grid: The mesh.
+        degree: Of the finite elements.
+        exact: Whether the cell integrands are low polynomials, for which UFL's guess is right.
     """
     literals = [
         n for i in form.integrals() for n in nodes(i.integrand()) if isinstance(n, classes.ScalarValue)

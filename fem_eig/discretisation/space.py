@@ -26,7 +26,16 @@ from fem_eig.runtime.progress import phase
 
 
 def estimated_size(grid: Grid, degree: int, refinements: int = 0) -> tuple[float, float]:
-    """About how many unknowns, and how many entries in each matrix, a Lagrange space would have."""
+    """Estimate the unknowns, and the entries of each matrix, of a scalar Lagrange space not yet built.
+
+    A cell has degree^tdim / tdim! nodes to itself. Its matrix entries are counted less half of those of each
+    facet, which the neighbour shares.
+
+    Args:
+        grid: The mesh.
+        degree: Of the polynomials.
+        refinements: How many times the mesh will be halved first.
+    """
     tdim = grid.tdim
     cells = grid.total_cells * 2.0 ** min(tdim * refinements, 900)
     per_cell, per_facet = math.comb(degree + tdim, tdim), math.comb(degree + tdim - 1, tdim - 1)
@@ -35,13 +44,17 @@ def estimated_size(grid: Grid, degree: int, refinements: int = 0) -> tuple[float
 
 
 def bytes_needed(grid: Grid, degree: int, modes: int, refinements: int = 0) -> float:
-    """About the memory of a solve that factorises nothing."""
+    """Estimate the memory, on all ranks together, of a solve for `modes` modes that factorises nothing.
+
+    That is about four matrices of 12 bytes an entry; the mesh and dofmaps; eleven blocks; and the dense
+    Rayleigh-Ritz matrices.
+    """
     unknowns, entries = estimated_size(grid, degree, refinements)
     return 50 * entries + unknowns * (300 + 90 * min(modes, unknowns)) + 200 * min(modes, unknowns) ** 2
 
 
 def require_room(grid: Grid, degree: int, modes: int, refinements: int = 0) -> None:
-    """Refuse a solve that would not fit in memory."""
+    """Raise InputError if `bytes_needed` is more than there is. Collective."""
     unknowns, _ = estimated_size(grid, degree, refinements)
     require_memory(
         grid.comm,

@@ -1,4 +1,4 @@
-"""Subdomains: submeshes given as sets of cells, and the unknowns inside them."""
+"""Choosing the cells of subdomains: disjoint ones with a strip between them, or overlapping ones."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ type Region = str | Callable[[Array], Array]
 
 
 def cells_in(operator: Operator, region: Region) -> Array:
-    """Flags the cells whose centroids lie in a region."""
+    """Flag this rank's cells whose centroids lie in a region; InputError if none does. Collective."""
     grid, domain = operator.grid, operator.problem.domain
     centroids = grid.centroids()
     with collective(grid.comm):
@@ -53,17 +53,21 @@ def cells_in(operator: Operator, region: Region) -> Array:
 
 @dataclass
 class Partition:
-    """Disjoint subdomains that cover a grid, and the strip that covers their interfaces."""
+    """Disjoint subdomains that cover a grid, and the strip that covers their interfaces.
+
+    Attributes:
+        labels: For each of this rank's cells, its subdomain.
+        count: How many subdomains there are on all ranks. Some may be empty.
+        strip: Flags this rank's cells of the strip.
+    """
 
     grid: Grid
     labels: Array
-    """Each cell's subdomain."""
     count: int
     strip: Array
-    """Flags the cells of the strip."""
 
     def on(self, grid: Grid) -> "Partition":
-        """The same regions of space on a refinement of the grid."""
+        """Return the same regions of space on a refinement of the grid. Collective."""
         if grid is self.grid:
             return self
         lineage: Lineage | None = grid.descent_from(self.grid.msh)
@@ -77,13 +81,19 @@ class Partition:
 
 
 def inside(space: Space, cells: Array) -> Array:
-    """Flags the unknowns whose basis functions lie within the flagged cells."""
+    """Flag this rank's unknowns whose basis functions lie within the flagged cells. Collective."""
     return ~space.touched_by(~cells)
 
 
 @phase("subdomains")
 def partition(operator: Operator, subdomains: int | Sequence[Region] | None, layers: int = 1) -> Partition:
-    """Subdomains by number (default: one per rank) or by region, with `layers` of strip on each side."""
+    """Split a mesh into subdomains. Collective.
+
+    Args:
+        operator: The problem on the mesh.
+        subdomains: How many, by default one for each rank; or regions that cover the domain without overlap.
+        layers: How many layers of cells the strip has on each side of an interface.
+    """
     grid = operator.grid
     if subdomains is None or isinstance(subdomains, int):
         count = min(subdomains or grid.comm.size, max(grid.total_cells, grid.comm.size))
@@ -108,14 +118,14 @@ def partition(operator: Operator, subdomains: int | Sequence[Region] | None, lay
 
 
 def _at_periodic_sides(operator: Operator) -> Array:
-    """Flags the cells where subdomains may meet without sharing a vertex."""
+    """Flag the cells where subdomains may meet without sharing a vertex. Collective."""
     if not operator.boundary.is_periodic:
         return np.zeros(operator.grid.num_cells, bool)
     return operator.boundary.wrap.on_sides(operator.grid).any(axis=1)
 
 
 def _graph_labels(grid: Grid, count: int) -> Array:
-    """Ranks join up into fewer subdomains, or each splits its own cells into its share of more."""
+    """Label cells: ranks join up into fewer subdomains, or each partitions its own into more."""
     comm, cells = grid.comm, grid.num_cells
     first, last = comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size
     parts = last - first
@@ -133,7 +143,12 @@ def _graph_labels(grid: Grid, count: int) -> Array:
 
 
 class Cover:
-    """Subdomains that may overlap, as a sparse table with a row for each cell."""
+    """Subdomains that may overlap.
+
+    Args:
+        grid: The mesh.
+        table: (cell of this rank, subdomain), with an entry where the cell lies in the subdomain.
+    """
 
     def __init__(self, grid: Grid, table: sp.csr_array) -> None:
         self.grid, self.table, self.count = grid, table, table.shape[1]
@@ -144,7 +159,7 @@ class Cover:
 
     @classmethod
     def of(cls, parts: Partition) -> "Cover":
-        """The subdomains of a partition, not yet enlarged."""
+        """Return the subdomains of a partition, not yet enlarged."""
         labels = parts.labels[:, None]
         return cls(parts.grid, ragged_rows(labels, np.ones(labels.shape), parts.count))
 
@@ -152,7 +167,7 @@ class Cover:
         return from_rows(self.grid.comm, self.table, self._own_count)
 
     def on(self, grid: Grid) -> "Cover":
-        """The same regions of space on a refinement of the grid."""
+        """Return the same regions of space on a refinement of the grid. Collective."""
         if grid is self.grid:
             return self
         lineage = grid.descent_from(self.grid.msh)
@@ -162,11 +177,11 @@ class Cover:
         return Cover(grid, own_rows(from_rows(grid.comm, rows, self.grid.num_cells).matMult(self._matrix())))
 
     def overlaps(self, operator: Operator) -> Array:
-        """Flags the cells that several subdomains share, or where they may meet across a periodic side."""
+        """Flag the cells that subdomains share, or where they may meet periodically. Collective."""
         return (np.diff(self.table.indptr) > 1) | _at_periodic_sides(operator)
 
     def enlarged(self, layers: int) -> "Cover":
-        """With this many layers of cells added to every subdomain."""
+        """Add layers of cells, each all that touch it at a vertex, to every subdomain. Collective."""
         grid, vertex_map = self.grid, self.grid.index_map(0)
         local = np.ascontiguousarray(grid.entities(0))
         vertices = vertex_map.local_to_global(local.ravel()).reshape(local.shape)
@@ -185,7 +200,11 @@ class Cover:
             yield int(label), table.indices[table.indptr[label] : table.indptr[label + 1]]
 
     def unknowns(self, space: Space) -> tuple[int, list[Array]]:
-        """The first subdomain that this rank solves, and the global unknowns inside each of its own."""
+        """Deal the subdomains out to the ranks in order, and find the unknowns inside them. Collective.
+
+        Returns:
+            The number of this rank's first subdomain, and for each of its own the ascending global unknowns.
+        """
         columns = space.numbering[space.cell_dofs]
         incidence = from_rows(
             space.comm, ragged_rows(columns, np.ones(columns.shape), space.size), space.local_size

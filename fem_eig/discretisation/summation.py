@@ -1,4 +1,4 @@
-"""Summing small dense matrices, one for each cell, into a distributed sparse one."""
+"""Summing arrays by cell into distributed matrices and blocks, and reading blocks back by cell."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +11,14 @@ from fem_eig.runtime.parallel import Array, Comm
 def assemble_sparse(
     comm: Comm, values: Array, rows: Array, columns: Array, local_shape: tuple[int, int]
 ) -> Mat:
-    """Add up (cell, i, j) values at global rows (cell, i) and columns (cell, j); -1 drops an entry."""
+    """Sum cell matrices into an AIJ matrix. Collective.
+
+    Args:
+        comm: The ranks.
+        values: (cell, i, j).
+        rows, columns: (cell, i) and (cell, j): global numbers. An entry at -1 is dropped.
+        local_shape: This rank's share of the rows and of the columns.
+    """
     places = [
         np.broadcast_to(numbers, values.shape).astype(PETSc.IntType, order="C").ravel()
         for numbers in (rows[:, :, None], columns[:, None, :])
@@ -25,7 +32,14 @@ def assemble_sparse(
 
 
 def assemble_block(comm: Comm, values: Array, rows: Array, local_size: int) -> Array:
-    """Add up (cell, i, vector) values at global rows (cell, i), into a block; -1 drops a row."""
+    """Sum cell vectors into a block. Collective.
+
+    Args:
+        comm: The ranks.
+        values: (cell, i, vector).
+        rows: (cell, i): global numbers. An entry at -1 is dropped.
+        local_size: This rank's share of the rows.
+    """
     vector = PETSc.Vec().createMPI((local_size, comm.allreduce(local_size)), comm=comm)
     block, kept = np.empty((local_size, values.shape[2]), order="F"), rows >= 0
     places = rows[kept].astype(PETSc.IntType)
@@ -38,7 +52,7 @@ def assemble_block(comm: Comm, values: Array, rows: Array, local_size: int) -> A
 
 
 def gather_on_cells(comm: Comm, block: Array, rows: Array) -> Array:
-    """(cell, i, vector): a block at global rows (cell, i), and zero for -1."""
+    """Return a block at global rows (cell, i) as (cell, i, vector), with zero at -1. Collective."""
     values = np.zeros((*rows.shape, block.shape[1]), block.dtype)
     (values[rows >= 0],) = fetch(comm, rows[rows >= 0], block)
     return values

@@ -1,4 +1,10 @@
-"""The local and parallel scheme of Dai, Shen and Zhou (2008): algorithm C, repeated."""
+"""The local and parallel scheme of Dai, Shen and Zhou (2008): algorithm C, repeated.
+
+SLEPc solves the coarse eigenproblem (`steps/coarse.py`). A PETSc KSP on each subdomain's submesh, and then
+one on the strip's, corrects the modes in the fine space (`steps/correction.py`). The Rayleigh-Ritz matrices
+are summed over subdomains and ranks. One pass has the order of the fine space, but not its accuracy, so it is
+repeated (`steps/sweeping.py`).
+"""
 
 import contextlib
 import math
@@ -31,9 +37,19 @@ from fem_eig.spectrum import Spectrum
 def correct_repeatedly(
     coarse: Modes, fine: Space, parts: Partition, count: int, sweeps: int | None, earlier: list[Any]
 ) -> tuple[Modes, int, str | None]:
-    """Sweep until the fine space's accuracy is reached. Returns the sweeps, and any doubt left.
+    """Sweep until the fine space's own accuracy is reached, and check that no mode was missed. Collective.
 
-    `earlier` are modes of a similar problem, which may be better than the coarse ones.
+    Args:
+        coarse: The coarse modes, with guards.
+        fine: A space that contains theirs.
+        parts: Its subdomains and strip.
+        count: How many modes are wanted.
+        sweeps: If given, take just this many and check nothing.
+        earlier: Functions of a similar problem's modes, which may be a better start than the coarse ones.
+
+    Returns:
+        The modes, which are SLEPc's if the sweeps failed; the sweeps taken; and the reason for any doubt
+            left.
     """
     refinements = round(math.log2(fine.grid.total_cells / coarse.space.grid.total_cells) / fine.grid.tdim)
     start, allowed = with_guards(coarse, count), allowance(coarse, fine.degree, refinements)

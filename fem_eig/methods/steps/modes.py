@@ -11,20 +11,25 @@ from fem_eig.runtime.progress import record
 
 @dataclass
 class Modes:
-    """Approximate eigenpairs in a space: ascending, and orthonormal in the mass form."""
+    """Approximate eigenpairs in a space.
+
+    Attributes:
+        values: (mode,), ascending and the same on all ranks.
+        vectors: (unknown of this rank, mode), orthonormal in the form b.
+        shift: Below the space's lowest eigenvalue, so that A - shift B is positive definite.
+        cycle: A multigrid cycle for that matrix, if one was built.
+    """
 
     space: Space
     values: Array
     vectors: Array
     shift: float
-    """Below the space's lowest eigenvalue, so that A - shift B is positive definite."""
     cycle: Solver | None = None
-    """A multigrid cycle for that matrix, if one was built."""
 
     def lowest(self, count: int) -> "Modes":
-        """Only the first `count`."""
+        """Return the first `count`, whose vectors are a view of these."""
         return Modes(self.space, self.values[:count], self.vectors[:, :count], self.shift, self.cycle)
 
     def record(self, count: int, sweeps: int = 0, **more: Any) -> None:
-        """Add the first `count` values to the run's history."""
+        """Add the first `count` values, with the sweeps taken, to the run's history. Collective."""
         record(self.space.degree, self.space.dofs, sweeps, self.values[:count].tolist(), **more)

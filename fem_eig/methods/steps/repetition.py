@@ -1,4 +1,4 @@
-"""Taking a step once, or again and again until the values settle."""
+"""The one loop of every iteration on modes: take a step until `stopping` says that they have settled."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,33 +9,48 @@ from fem_eig.algebra.ritz import RitzIteration, rayleigh_ritz, residuals
 from fem_eig.discretisation.space import Space
 from fem_eig.errors import SolverError
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.stopping import Allowance, limits, noise_level, remainders
+from fem_eig.methods.steps.stopping import Allowance, choose_limits, estimate_noise, extrapolate_drops
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase, report
 
 type Step = Callable[[Modes, Array], Modes]
-"""From modes, and flags on those that still need it, to better ones."""
+"""From modes, and flags (mode,) on those that still need it, to better ones. Collective."""
 type Correct = Callable[[Array, Array], object]
 """Fills its second argument with the corrections for a block of residuals, which it may overwrite."""
 
 
 @dataclasses.dataclass
 class Outcome:
-    """Where the sweeps ended."""
+    """Where the sweeps ended.
+
+    Attributes:
+        modes: The wanted ones and their guards.
+        sweeps: How many were taken.
+        remaining: (mode,): an estimate of each value's distance to the space's own eigenvalue.
+        converged: Whether every value is within its limit.
+        left: What was still to be gained after the first sweep, as a share of that sweep's gain.
+    """
 
     modes: Modes
     sweeps: int
     remaining: Array
-    """An estimate of each value's distance to the space's own eigenvalue."""
     converged: bool
     left: float = np.inf
-    """The share of the first sweep's gain that was still to be had after it."""
 
 
 def lobpcg_step(space: Space, X: Array, shift: float, correct: Correct) -> tuple[Step, Modes]:
-    """The step that takes Ritz values on the modes, their corrections and the step before; and its start.
+    """Make the step that does Rayleigh-Ritz on the modes, their corrections and the step before. Collective.
 
     Merely adding the corrections would be inverse iteration, which crawls where the gaps are small.
+
+    Args:
+        space: Whose pencil is solved.
+        X: (unknown, mode): the starting vectors.
+        shift: Below the spectrum; otherwise this or the step raises ShiftTooHigh.
+        correct: An approximate inverse of A - shift B.
+
+    Returns:
+        The step, and the Ritz pairs of X, to which it must first be applied.
     """
     iteration = RitzIteration(space.pencil, X, shift)
 
@@ -47,7 +62,7 @@ def lobpcg_step(space: Space, X: Array, shift: float, correct: Correct) -> tuple
 
 
 def corrected(modes: Modes, correct: Callable[[Array], Array]) -> Modes:
-    """The Ritz pairs of the modes with `correct` of their residuals added."""
+    """Return the Ritz pairs of the vectors x + correct(lambda B x - A x). Collective."""
     pencil = modes.space.pencil
     U = modes.vectors + correct(residuals(pencil, modes.values, modes.vectors))
     return Modes(modes.space, *rayleigh_ritz(pencil, U, modes.shift), modes.shift)
@@ -63,15 +78,25 @@ def iterate(
     foreseen: float = np.inf,
     patience: int = 40,
 ) -> Outcome:
-    """Take the step `sweeps` times, or until the first `count` values are within their allowance.
+    """Take a step again and again, until the wanted values are within their allowance. Collective.
 
-    `foreseen` is the `Outcome.left` of a like problem. It saves the second sweep, whose only use may be to
-    measure that.
+    Args:
+        step: One sweep.
+        modes: The start: the wanted modes, then any guards.
+        count: How many are wanted.
+        allowed: Their allowance.
+        sweeps: If given, take just this many, and correct every mode in each.
+        foreseen: The `Outcome.left` of a like problem. It saves the second sweep, whose only use may be to
+            measure that.
+        patience: After this many sweeps, end without having converged.
+
+    Raises:
+        SolverError: If the vectors are or become dependent.
     """
     space, first, size = modes.space, modes.values, len(modes.values)
     if size < count:
         raise SolverError("The starting vectors are dependent in the energy of the finer space.")
-    noise = noise_level(space.pencil, first, modes.vectors, modes.shift)
+    noise = estimate_noise(space.pencil, first, modes.vectors, modes.shift)
     active = np.ones(size, bool)
     for sweep in range(1, (sweeps or patience) + 1):
         before, modes = modes.values, step(modes, active)
@@ -83,9 +108,9 @@ def iterate(
             remaining = foreseen * np.maximum(drop, noise)
         else:
             # Values that cross swap places, so a resting one may move too.
-            remaining = np.where(active, remainders(drop, drops, noise), np.maximum(remaining, drop))
+            remaining = np.where(active, extrapolate_drops(drop, drops, noise), np.maximum(remaining, drop))
             drops = np.where(active, drop, drops)
-        limit = limits(modes.values, count, allowed(modes.values), noise)
+        limit = choose_limits(modes.values, count, allowed(modes.values), noise)
         unsettled = remaining > limit
         report(f"degree {space.degree}, {space.dofs} dofs, sweep {sweep}: {unsettled.sum()} modes to go")
         if sweeps is None:

@@ -1,4 +1,4 @@
-"""Solves on overlapping subdomains, joined by a solve on the strip, each by multigrid."""
+"""The local step of Han, Li, Xie and You (2016, algorithm 4.1), with each solve by geometric multigrid."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,13 +14,20 @@ from fem_eig.runtime.progress import phase
 
 
 class Schwarz:
-    """The corrections for a block of residuals, from the subdomains of one level."""
+    """Solves on overlapping subdomains, joined by a solve on the strip, on one level. Collective.
+
+    Args:
+        space: The level's.
+        K: Its A - shift B.
+        parts: The disjoint subdomains, with the strip.
+        cover: The same subdomains, enlarged.
+        below: The same object one level down, and the prolongation from there.
+    """
 
     @phase("local set-up")
     def __init__(
         self, space: Space, K: Mat, parts: Partition, cover: Cover, below: "tuple[Schwarz, Mat] | None"
     ) -> None:
-        """`below` is the same one level down, and the prolongation from there."""
         self._K, self._comm = K, space.comm
         first, self._unknowns = cover.unknowns(space)
         self._in_strip = inside(space, parts.strip)
@@ -43,6 +50,7 @@ class Schwarz:
 
     @phase("local solves")
     def __call__(self, R: Array) -> Array:
+        """Return the corrections for a block of residuals (unknown, mode)."""
         stacked = blocks.product(self._restriction, R)
         with collective(self._comm):
             stacked = self._local(stacked) * self._is_home

@@ -1,4 +1,9 @@
-"""When repeated corrections have done enough."""
+"""The stopping rule of every iteration on modes.
+
+An iteration may stop when each value is within its *allowance* of the space's own eigenvalue. That distance
+is extrapolated from how the value has dropped in the last two sweeps. At a fixed degree the allowance is a
+share of the space's own error, which is extrapolated from the coarse space's.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,36 +19,49 @@ from fem_eig.runtime.parallel import Array
 _SHARE = 0.07
 """The part of the space's own error that may be left to the iteration; the promise is 0.1."""
 _DIRECTIONS = {1: 1, 2: 3, 3: 4}
+"""By dimension, over how many directions of edges a coarse value's error may be spread."""
 
 
-def noise_level(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
-    """The change in each value that rounding alone can cause in a sweep."""
+def estimate_noise(pencil: Pencil, values: Array, X: Array, shift: float) -> Array:
+    """Return for each mode the change in its value that rounding alone can cause in a sweep. Collective.
+
+    The second term is that of solving for mu = 1 / (lambda - shift), each to eps times the largest mu.
+    """
     heights = values - shift
     return rounding_errors(pencil, values, X) / 4 + 4 * np.finfo(float).eps * heights**2 / heights[0]
 
 
-def remainders(drops: Array, earlier_drops: Array, noise: Array) -> Array:
-    """How far each value has yet to fall: the tail of a geometric series of ratio at least 1/2.
+def extrapolate_drops(drops: Array, earlier_drops: Array, noise: Array) -> Array:
+    """Return how far each value has yet to fall: the tail d q / (1 - q) of a geometric series.
 
-    The ratio is the root of the last one seen, since sweeps slow down as the quick errors die out.
+    The ratio q is the root of the last one seen, and at least 1/2, since sweeps slow down as the quick errors
+    die out. It is at most 0.98, so that a drop no smaller than the one before still gives a finite tail.
+
+    Args:
+        drops, earlier_drops: (mode,): by how much each value fell in its last sweep, and in the one before.
+        noise: (mode,): a drop below this says nothing.
     """
     ratios = np.clip(np.sqrt(drops / np.maximum(earlier_drops, noise)), 0.5, 0.98)
     return np.where(drops > noise, drops * ratios / (1 - ratios), drops)
 
 
-def limits(values: Array, count: int, allowed: Array, noise: Array) -> Array:
-    """The remainder to accept. A guard matters only while it may still fall below a wanted value."""
+def choose_limits(values: Array, count: int, allowed: Array, noise: Array) -> Array:
+    """Return the distance to accept for each value, of which the first `count` are wanted.
+
+    A guard matters only while it may still fall below a wanted value, so it gets a tenth of that gap.
+    """
     result = np.maximum(allowed, noise)
     result[count:] = np.maximum(result[count - 1], (values[count:] - values[count - 1]) / 10)
     return result
 
 
-def _least_errors(coarse: Modes, values: Array, degree: int, refinements: int) -> Array:
-    """An estimate of the fine space's own eigenvalue errors, from how far the values have fallen.
+def _estimate_space_errors(coarse: Modes, values: Array, degree: int, refinements: int) -> Array:
+    """Estimate from below the fine space's own eigenvalue errors, from how far the values have fallen.
 
-    A wave of number k has the relative error c_p (k h)^(2p) at degree p (Ainsworth 2004). The fall
-    from the coarse value gives k h. Uneven meshes and singularities only add. But on flat or
-    anisotropic cells the fall is a sum over several directions, each of which shrinks as if it were alone.
+    A wave of number k has the relative error c_p (k h)^(2p) at degree p, with c_p = (p! / (2p)!)^2 / (2p + 1)
+    (Ainsworth 2004). The fall from the coarse value gives k h. Uneven meshes and singularities only add. But
+    on flat or anisotropic cells the fall is a sum over several directions, each of which shrinks as if it
+    were alone.
     """
 
     def constant(p: int) -> float:
@@ -52,6 +70,7 @@ def _least_errors(coarse: Modes, values: Array, degree: int, refinements: int) -
     survey = coarse.space.operator.survey
     floor = min(coarse.shift if survey is None or not survey.floor_holds else survey.floor, values[0])
     heights = np.maximum(values - floor, 1e-6 * (values[-1] - coarse.shift))
+    # The formula is asymptotic, so a fall of more than a tenth counts as a tenth.
     falls = np.clip((coarse.values[: len(values)] - values) / heights, 0, 0.1)
     # Close modes may have changed places, so each takes the mildest fall among its neighbours.
     rates = np.where(heights > 1e-3 * heights[-1], falls / heights, np.inf)
@@ -66,5 +85,11 @@ type Allowance = Callable[[Array], Array]
 
 
 def allowance(coarse: Modes, degree: int, refinements: int) -> Allowance:
-    """A small share of the error of the space that many refinements above the coarse one."""
-    return lambda values: _SHARE * _least_errors(coarse, values, degree, refinements)
+    """Return the allowance for a fixed space: a small share of that space's own error.
+
+    Args:
+        coarse: The modes that the iteration started from.
+        degree: The fine space's.
+        refinements: How many times its mesh is finer than the coarse one, by halving.
+    """
+    return lambda values: _SHARE * _estimate_space_errors(coarse, values, degree, refinements)

@@ -18,6 +18,7 @@ from fem_eig.discretisation import kernels
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import InputError, SolverError
+from fem_eig.runtime.communicators import require_communicators
 from fem_eig.runtime.parallel import Array, collective, global_any, global_max
 
 type Kind = Literal["factor", "planar", "lu", "multigrid", "relax", "cycle"]
@@ -38,6 +39,8 @@ _MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)
 _MUMPS_TOO_LITTLE_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_SINGULAR = (-6, -10)
 _PETSC_OUT_OF_MEMORY = 55
+_MUMPS_COMMUNICATORS = 8
+"""An instance holds five, takes more while it works, and crashes if it cannot get one."""
 _PRECONDITIONERS = ("relax", "cycle")
 _FACTORISATIONS = ("cholesky", "lu")
 _KSP_REASON, _PC_REASON = PETSc.KSP.ConvergedReason, PETSc.PC.FailedReason
@@ -192,6 +195,7 @@ class Solver:
 
     def _factorise_with_mumps(self) -> None:
         pc = self.ksp.getPC()
+        require_communicators(self.ksp.comm.tompi4py(), _MUMPS_COMMUNICATORS)
         # Pivoting in an indefinite matrix can need far more room than the analysis foresees.
         for spare_percent in (40, 400):
             pc.setFactorSetUpSolverType()
@@ -327,7 +331,13 @@ def factorise_shifted(pencil: Pencil, shift: float, name: str) -> Solver:
     return Solver(pencil.shifted(shift), factor_kind(pencil.tdim), name)
 
 
-def exact_kind(matrix: Mat, tdim: int) -> Kind:
-    """Return the cheaper way to solve with a definite matrix to rounding. Collective."""
+def exact_kind(matrix: Mat, tdim: int, factor_seconds: float = 5) -> Kind:
+    """Choose how to solve with a definite matrix to rounding. Collective.
+
+    Args:
+        matrix: Of a mesh of dimension `tdim`. Below 3-D it is always factorised.
+        factor_seconds: The longest expected time to factorise. The default is about that of multigrid for a
+            dozen vectors, at the size where the two meet.
+    """
     seconds, _ = factor_cost(matrix.getSize()[0], matrix.getInfo()["nz_used"], tdim)
-    return factor_kind(tdim) if tdim < 3 or seconds < 5 else "multigrid"
+    return factor_kind(tdim) if tdim < 3 or seconds < factor_seconds else "multigrid"

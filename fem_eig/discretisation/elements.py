@@ -43,8 +43,8 @@ def choose_element(problem: Problem, name: str | None, degree: int | None) -> El
     if name not in physics.elements:
         kinds = " or ".join(f'"{kind}"' for kind, equation in EQUATIONS.items() if name in equation.elements)
         raise InputError(
-            f"The element {name} does not converge for a {physics.name}. Use {' or '.join(physics.elements)}, "
-            f"leave element out, or set kind = {kinds}."
+            f"The element {name} does not converge for a {physics.name}. "
+            f"Use {' or '.join(physics.elements)}, leave element out, or set kind = {kinds}."
         )
     if name == "crouzeix-raviart" and problem.domain.tdim == 1:
         raise InputError("The element crouzeix-raviart needs triangles or tetrahedra. In 1-D use degree = 1.")

@@ -1,6 +1,7 @@
 """A finite element space, less the unknowns that boundary conditions remove."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -222,12 +223,15 @@ class Space:
         self.halo.add_to_owners(ghosts, [own])
         return own[:, 0]
 
+    def _expand(self, X: Array, targets: Iterable[Array]) -> None:
+        """Put each column of a block in an array by local dof, or by as many of the first as it holds."""
+        for target, own, ghosts in zip(targets, X.T, self.halo.read_ghosts(X).T):
+            target[:] = np.concatenate([own, ghosts, [0]]).take(self.rows[: len(target)])
+
     def dof_values(self, X: Array) -> Array:
         """Expand a block to (local dof, vector), with zero where dofs are held. Collective."""
         values = np.empty((len(self.numbering), X.shape[1]), X.dtype, order="F")
-        ghosts = self.halo.read_ghosts(X)
-        for column, own, more in zip(values.T, X.T, ghosts.T):
-            np.concatenate([own, more, [0]]).take(self.rows, out=column, mode="wrap")
+        self._expand(X, values.T)
         return values
 
     def cell_values(self, dof_values: Array, cells: Array | slice = ALL) -> Array:
@@ -237,6 +241,5 @@ class Space:
     def functions(self, X: Array) -> list[Any]:
         """Return the columns of a block as DOLFINx Functions of the scalar type. Collective."""
         functions = [fem.Function(self.V, dtype=self.scalar_type) for _ in range(X.shape[1])]
-        for function, values in zip(functions, self.dof_values(X).T):
-            function.x.array[:] = values[: len(function.x.array)]  # A subclass may add dofs of its own.
+        self._expand(X, [function.x.array for function in functions])
         return functions

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -9,6 +10,7 @@ from dolfinx import fem
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import residuals
 from fem_eig.algebra.shifts import with_definite_shift
+from fem_eig.algebra.solvers import exact_kind
 from fem_eig.coefficients.sampling import discontinuous_space
 from fem_eig.discretisation.assembly import Assembler, require_finite
 from fem_eig.discretisation.decomposition import assemble_subdomain, decompose
@@ -28,6 +30,9 @@ from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase, report
 from fem_eig.spectrum import Spectrum
+
+_FACTOR_SECONDS = 0.3
+"""A and B exist to save memory, and the factors of a larger 3-D region would take more than all the rest."""
 
 
 def correct_once(start: Modes, fine: Space, parts: Partition) -> Modes:
@@ -53,7 +58,7 @@ def correct_once(start: Modes, fine: Space, parts: Partition) -> Modes:
 def _prolong_coarse_modes(problem: Problem, count: int, degree: int, coarse_degree: int) -> Modes:
     """Step 1: return the coarse eigenpairs, as vectors of the fine space."""
     coarse, fine = two_spaces(problem, count, degree, coarse_degree, 0)
-    X = fix_signs(fine, blocks.product(prolongation(coarse.space, fine), coarse.vectors[:, :count]))
+    X = blocks.product(prolongation(coarse.space, fine), fix_signs(coarse.space, coarse.vectors[:, :count]))
     return Modes(fine, coarse.values[:count], X, coarse.shift)
 
 
@@ -68,10 +73,18 @@ def _correct_in_region(start: Modes, assembler: Assembler, cells: Array) -> tupl
     U = blocks.take_rows(start.vectors, region.rows)
     loads = residuals(region.pencil, start.values, U)[region.interior]
     with phase("local set-up"):
-        solver = SubdomainSolver(region, region.pencil.shifted(start.shift), None, "local")
+        K = region.pencil.shifted(start.shift)
+        solver = SubdomainSolver(region, K, exact_kind(K, region.pencil.tdim, _FACTOR_SECONDS), "local")
     with phase("local solves"):
         U[region.interior] += solver.solve(loads)
     return region, U
+
+
+def _with_coarse_values(start: Modes, functions: list[Any], method: str, parts: Partition) -> Spectrum:
+    """Make the result of algorithm A or B, which correct the functions but not the values."""
+    start.record(len(functions), 1)
+    values_only = dataclasses.replace(start, vectors=start.vectors[:, :0])
+    return create_spectrum(values_only, len(functions), method, parts, functions=functions)
 
 
 @algorithm
@@ -87,13 +100,12 @@ def algorithm_a(
         region: A condition such as "x < 2", a region's name, or a marker function of x[3, n].
     """
     start = _prolong_coarse_modes(problem, count, degree, coarse_degree)
-    fine, X = start.space, start.vectors.copy(order="F")
+    fine = start.space
     cells = cells_in(fine.operator, region)
     subdomain, U = _correct_in_region(start, Assembler(fine.operator, fine.V), np.flatnonzero(cells))
-    X[subdomain.rows] = U
-    start.record(count, 1)
+    blocks.put_rows(start.vectors, subdomain.rows, U)
     parts = Partition(fine.grid, (~cells).astype(int), 2, np.zeros_like(cells))
-    return create_spectrum(start, count, "algorithm A", parts, functions=fine.functions(X))
+    return _with_coarse_values(start, fine.functions(start.vectors), "algorithm A", parts)
 
 
 @algorithm
@@ -128,9 +140,8 @@ def algorithm_b(
         report(f"subdomain {label + 1} of {parts.count}")
     for function in functions:
         function.x.scatter_forward()
-    start.record(count, 1)
     parts.strip[:] = False
-    return create_spectrum(start, count, "algorithm B", parts, functions=functions)
+    return _with_coarse_values(start, functions, "algorithm B", parts)
 
 
 @algorithm

@@ -1,17 +1,20 @@
 """Each way in which a KSP or MUMPS can fail is reported by its cause, on every rank."""
 
 import resource
+from unittest.mock import patch
 
 import numpy as np
 import psutil
 import pytest
 import scipy.sparse as sp
 from known import comm
+from mpi4py import MPI
 from petsc_options import petsc_options
 
 from fem_eig.algebra.solvers import IndefiniteMatrixError, SingularMatrixError, Solver
 from fem_eig.discretisation.matrices import from_rows
 from fem_eig.errors import InputError, SolverError
+from fem_eig.runtime.communicators import count_free_communicators
 from fem_eig.runtime.parallel import local_range
 
 
@@ -85,3 +88,16 @@ def test_conjugate_gradients_report_an_indefinite_matrix_and_inertia_survives_th
 def test_an_option_that_fails_at_set_up_is_bad_input(options):
     with petsc_options(**options), pytest.raises(InputError, match="-fem_eig_test_"):
         Solver(distributed(laplacian(9)), "factor", "test")
+
+
+def test_mumps_is_not_started_without_the_communicators_that_it_needs():
+    K, free = distributed(laplacian(9)), count_free_communicators(5000)
+    if free == 5000:
+        pytest.skip("this MPI has no low limit")
+    hoard = [MPI.COMM_SELF.Dup() for _ in range(free - 2)]
+    try:
+        with patch("gc.collect"), pytest.raises(SolverError, match="communicators"):
+            Solver(K, "factor", "test")
+    finally:
+        for each in hoard:
+            each.Free()

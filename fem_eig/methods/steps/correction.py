@@ -21,8 +21,9 @@ from fem_eig.discretisation.subdomain_matrix import Subdomain
 from fem_eig.runtime.parallel import Array, collective, global_any
 from fem_eig.runtime.progress import phase
 
-_MOST_MUMPS_INSTANCES = 32
-"""On one rank. Each holds MPI communicators, of which there are only some 2,000; PETSc's LU holds none."""
+_FEW_SUBDOMAINS, _MANY_SUBDOMAINS, _SMALL_SUBDOMAIN = 8, 128, 2000
+"""MUMPS holds five of MPI's 2,000 communicators for each matrix. PETSc's LU holds none, but is slow on large
+ones. So a rank with more than a few subdomains gives the small ones to LU, and one with many gives it all."""
 
 _LARGEST_FACTORISED_COARSE = {1: np.inf, 2: LARGE_PLANE, 3: 5000}
 """In unknowns, by dimension. Beyond this, multigrid is cheaper than the factors of the P1 matrix."""
@@ -85,9 +86,13 @@ class Correction:
         pencil, strip = decomposition.pencil, decomposition.strip
         self._comm, self._layout, self._K = pencil.comm, pencil.layout, pencil.shifted_by_subdomain(shift)
         pairs, serial = list(zip(pencil.layout.subdomains, self._K.matrices)), pencil.layout.num_serial
-        serial_kind = "lu" if serial > _MOST_MUMPS_INSTANCES and kind != "relax" else kind
+
+        def kind_for(K: Mat) -> Kind | None:
+            most = _FEW_SUBDOMAINS if K.getSize()[0] < _SMALL_SUBDOMAIN else _MANY_SUBDOMAINS
+            return "lu" if serial > most and kind != "relax" else kind
+
         with collective(self._comm):
-            self._serial = [SubdomainSolver(*pair, serial_kind, "local") for pair in pairs[:serial]]
+            self._serial = [SubdomainSolver(each, K, kind_for(K), "local") for each, K in pairs[:serial]]
         self._distributed = [SubdomainSolver(*pair, kind, "local") for pair in pairs[serial:]]
         self._strip = None if strip is None else _StripSolver(strip, shift, kind)
         self._coarse: tuple[Mat, Mat, Solver] | None = None

@@ -109,4 +109,4 @@ class Sweeper:
 
         pencil, ends = self._space.pencil, X[:, [0, -1]]
         energies, masses = (blocks.dots(pencil.comm, ends, image) for image in blocks.images(pencil, ends))
-        return with_definite_shift(run_with, self._shift, energies / masses)
+        return with_definite_shift(run_with, self._shift, (energies / masses).real)

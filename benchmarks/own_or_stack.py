@@ -6,6 +6,7 @@ A part is kept only if the stack cannot do its job, or is at least 1.3 times as 
 """
 
 import sys
+import tempfile
 import time
 from unittest.mock import patch
 
@@ -13,17 +14,20 @@ import numpy as np
 
 import fem_eig
 import fem_eig.driver
+from fem_eig.algebra import blocks, cycle
 from fem_eig.algebra.multigrid import Multigrid
-from fem_eig.algebra.solvers import PETSc
-from fem_eig.algebra import blocks, cycle, solvers
 from fem_eig.algebra.slepc import as_vectors, create_eps, solve_eps
+from fem_eig.algebra.solvers import PETSc
 from fem_eig.discretisation import kernels
 from fem_eig.methods.steps import repetition, sweeping
+from fem_eig.runtime import compiler
 
 
 def example1(cells, **options):
     diffusion = [["x^2", 0, 0], [0, "y^2", 0], [0, 0, "z^2"]]
-    return lambda: fem_eig.solve(fem_eig.Problem(fem_eig.box([[1, 3], [1, 2], [1, 2]], cells), diffusion), 10, **options)
+    return lambda: fem_eig.solve(
+        fem_eig.Problem(fem_eig.box([[1, 3], [1, 2], [1, 2]], cells), diffusion), 10, **options
+    )
 
 
 def petsc_multiply(matrices, X, images, R=None):
@@ -58,7 +62,7 @@ OUR_CYCLE = cycle.Cycle.of
 
 
 def slepc_sweeps(self, X, count, allowed, sweeps=None):
-    """SLEPc's LOBPCG with the same correction as its PC, to the loosest tolerance that is as accurate."""
+    """SLEPc's LOBPCG with our correction as its PC, at a tolerance that leaves it a little less accurate."""
     pencil = self._space.pencil
 
     def correct(R):
@@ -71,7 +75,7 @@ def slepc_sweeps(self, X, count, allowed, sweeps=None):
     eps.setDimensions(count)
     eps.setLOBPCGBlockSize(X.shape[1])
     eps.setLOBPCGRestart(1)
-    eps.setTolerances(1e-5, 100)
+    eps.setTolerances(3e-5, 100)
     eps.setInitialSpace(as_vectors(X, pencil.A.comm))
     values, X = repetition.rayleigh_ritz(pencil, solve_eps(eps, count)[0], self._shift)
     return repetition.Outcome(repetition.Modes(self._space, values, X, self._shift), 0, 0 * values, True)
@@ -100,6 +104,15 @@ def petsc_multigrid(self, R):
     return E
 
 
+def new_problem():
+    """The L-shape to 1e-8, with a coefficient that no cached code has seen."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = compiler.jit_options() | {"cache_dir": folder}
+        with patch.object(compiler, "jit_options", lambda: options):
+            shape = fem_eig.polygon([[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [0, -1]])
+            return fem_eig.solve(fem_eig.Problem(shape, "2 + x*y"), 10, tol=1e-8)
+
+
 FIXED, HIGH = example1(32, degree=2), example1(6, degree=5, sweeps=8)
 MULTILEVEL = example1(16, degree=2, refinements=1, method="multilevel")
 FFCX = [patch("fem_eig.discretisation.assembly.split_form", lambda form, _: ([], form))]
@@ -107,6 +120,7 @@ KERNELS = {"multiply": petsc_multiply, "relax": petsc_relax, "add_cells": petsc_
 PARTS = {
     "cell-matrices": (FIXED, FFCX),
     "cell-matrices-p5": (HIGH, FFCX),
+    "cell-matrices-new": (new_problem, FFCX),
     "kernels": (FIXED, [patch.multiple(kernels, **KERNELS)]),
     "cycle": (FIXED, [patch.object(cycle.Cycle, "of", petsc_cycle)]),
     "ritz": (example1(32, degree=2, sweeps=7), [patch.object(sweeping.Sweeper, "run", slepc_sweeps)]),
@@ -130,5 +144,8 @@ if __name__ == "__main__":
         seconds, total = ours[solve] = ours.get(solve) or best_of_two(solve)
         with swap:
             theirs, their_total = best_of_two(solve)
-        print(f"{name:20} ours {seconds:5.2f} s, theirs {theirs:5.2f} s: {theirs / seconds:4.2f} times;", end=" ")
+        print(
+            f"{name:20} ours {seconds:5.2f} s, theirs {theirs:5.2f} s: {theirs / seconds:4.2f} times;",
+            end=" ",
+        )
         print(f"sums of values {total:.6f}, {their_total:.6f}", flush=True)

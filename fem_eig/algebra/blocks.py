@@ -80,9 +80,9 @@ def remainder(R: Array, matrix: AnyMatrix, X: Array, out: Array | None = None) -
 
 def images(pencil: Pencil, X: Array, out: Sequence[Array] = ()) -> Sequence[Array]:
     """Return A X and B X, in the two blocks `out` if given, for little more than one costs. Collective."""
+    out = out or [np.empty(X.shape, np.result_type(X, float), order="F") for _ in range(2)]
     if np.iscomplexobj(X):
-        return [product(matrix, X, Y) for matrix, Y in zip(pencil.operators, out or [None, None])]
-    out = out or [empty(*X.shape) for _ in range(2)]
+        return [product(matrix, X, Y) for matrix, Y in zip(pencil.operators, out)]
     multiply(pencil.operators, np.asfortranarray(X, float), out)
     return out
 

@@ -291,7 +291,7 @@ class Solver:
         Returns:
             The solutions, shaped as R.
         """
-        E = blocks.empty(*R.shape, np.result_type(R, float)) if out is None else out
+        E = np.empty(R.shape, np.result_type(R, float), order="F") if out is None else out
         # Ranks with KSPs of their own may fail alone.
         with collective(self._comm) if self.ksp.comm.size < self._comm.size else nullcontext():
             if self._size and R.shape[1]:

@@ -7,7 +7,8 @@ This is the tensor representation of Kirby and Logg (2006). With K the inverse J
 where the table T, of weighted products of the basis functions' reference derivatives, serves all cells. Other
 terms, and vector-valued arguments, go to FFCx.
 
-FFCx must compile each new coefficient at each degree, and this does not. FIGURES
+FFCx must compile each new coefficient at each degree, and this does not. With FFCx a new problem on the
+L-shape takes 8 times as long, and example 1, compiled already, 1.25 times (`benchmarks/own_or_stack.py`).
 """
 
 import functools

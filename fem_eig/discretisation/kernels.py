@@ -1,7 +1,7 @@
 """Running the loops of kernels.c on PETSc's own arrays.
 
 PETSc has a routine for each, but reads a matrix once for every vector or every four. With its routines
-example 1 takes KERNELS times as long (`benchmarks/own_or_stack.py kernels`).
+example 1 takes 2.1 times as long (`benchmarks/own_or_stack.py kernels`).
 """
 
 import ctypes

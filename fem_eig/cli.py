@@ -178,7 +178,7 @@ def _solve(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
+    """Run the command with these arguments, and return its exit status. Collective."""
     # The solver keeps BLAS to one thread; starting the others would only cost time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

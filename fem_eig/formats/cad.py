@@ -24,7 +24,7 @@ from fem_eig.geometry.domain import HasCondition
 from fem_eig.geometry.gmsh_model import Nodes
 from fem_eig.geometry.grid import Grid, build_grid
 from fem_eig.geometry.incidence import entities_of, look_up
-from fem_eig.geometry.meshed import Draft, MeshedDomain
+from fem_eig.geometry.meshing import Draft, MeshedDomain
 from fem_eig.geometry.periodicity import Periodicity, pair_sides
 from fem_eig.runtime.parallel import Array, Comm, allgather, collective, on_root
 

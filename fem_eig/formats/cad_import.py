@@ -38,7 +38,7 @@ _FORMS = {
 
 
 def load_script(gmsh: Any, file: Path) -> Loaded:
-    """Run a .geo file."""
+    """Run a .geo file. In a dimension without physical groups, entities go by their numbers."""
     data, folder = file.read_bytes(), os.fsencode(file.resolve().parent)
     # gmsh rejects a byte-order mark, and silently drops a last line that has no line end.
     is_plain = data.isascii() and b"\0" not in data and data.endswith(b"\n")
@@ -158,6 +158,7 @@ def _sew(gmsh: Any) -> None:
 
 
 def _label(gmsh: Any, entity: Entity) -> str:
+    """Return an entity's name in the file; an empty one if OpenCASCADE made it up."""
     label = gmsh.model.getEntityName(*entity).rpartition("/")[2].strip()
     return "" if label.startswith("Open CASCADE") else label
 

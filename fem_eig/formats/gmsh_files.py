@@ -25,7 +25,7 @@ _SAVE_ALL = (
 
 
 def physical_groups(gmsh: Any) -> dict[Entity, Membership]:
-    """The names and numbers of each entity that is in some physical group."""
+    """Return the group names and numbers of each entity that is in some physical group."""
     groups: dict[Entity, Membership] = {}
     for dim, number in gmsh.model.getPhysicalGroups():
         keys = _keys(gmsh, dim, number)
@@ -41,7 +41,7 @@ def _keys(gmsh: Any, dim: int, number: int) -> Membership:
 def entity_blocks(
     gmsh: Any, nodes: Nodes, groups: Callable[[Entity], Membership]
 ) -> dict[Entity, list[Block]]:
-    """The elements of every entity of gmsh's model."""
+    """Return the elements of every entity of gmsh's model, in the groups that `groups` gives it."""
     elements = {
         kind: gmsh_element(gmsh.model.mesh.getElementProperties(kind))
         for kind in gmsh.model.mesh.getElementTypes()
@@ -57,12 +57,13 @@ def entity_blocks(
 
 
 def numbered(dim: int, tags: list[int]) -> str:
-    """Entities as messages show them."""
+    """Format entities of a dimension for a message."""
     return f"{KINDS[dim].lower()}{'s' * (len(tags) > 1)} {listed(tags)}"
 
 
 @contextmanager
 def _opened(data: bytes, switch_tags: bool) -> Iterator[Any]:
+    """Yield a worker's gmsh with a mesh loaded. `switch_tags` makes each physical group an entity."""
     with scratch_copy(data, ".msh") as copy, parser() as worker:
         gmsh = worker.fresh_gmsh()
         worker.allow_for(data)

@@ -33,7 +33,7 @@ _CELL_COUNTS = {
 
 
 def read_with_meshio(file: Path) -> Contents:
-    """The cells, with groups from the file's integer cell data."""
+    """Read the cells, with groups from the file's integer cell data."""
     suffix = file.suffix.lower()
     kind = f"a {suffix} mesh"
     data = _prepared(file.read_bytes(), suffix)

@@ -35,6 +35,7 @@ class Projector:
             self._tree = KDTree(self._at(self._seeds))
 
     def __call__(self, points: Array) -> Array:
+        """Return the nearest point on the entity to each of the points (point, 3)."""
         if self._tree is None:
             return self._ask_gmsh(points)
         parameters = self._seeds[self._tree.query(points)[1]]
@@ -55,7 +56,11 @@ class Projector:
         return np.where(lost[:, None], found, polished)
 
     def _descend(self, points: Array, found: Array, parameters: Array) -> tuple[Array, Array]:
-        """The points reached, and whether each is still far from settled: at a seam or a pole, say."""
+        """Minimise |S(u) - point| by Gauss-Newton, from `found` = S(parameters).
+
+        Returns:
+            The points reached, and a flag for each that did not converge, as at a seam or a pole.
+        """
         rounding, moving = 2e-15 * np.abs(points).max(), np.arange(len(points))
         first_gaps, lost = np.linalg.norm(points - found, axis=1), np.zeros(len(points), bool)
         for _ in range(_STEPS):

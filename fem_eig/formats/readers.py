@@ -35,8 +35,8 @@ from fem_eig.formats.tetgen import read_tetgen
 from fem_eig.formats.text import decoded
 from fem_eig.formats.xdmf import read_xdmf
 from fem_eig.geometry.domain import Domain
-from fem_eig.geometry.given import GivenMesh
 from fem_eig.geometry.grid import build_grid
+from fem_eig.geometry.user_mesh import UserMesh
 from fem_eig.runtime.parallel import Comm, collective, on_root, warn
 
 
@@ -108,7 +108,7 @@ def read_mesh(
             contents = _read_contents(comm, file, suffix, dim)
             model = assemble(comm, contents)
             grid = build_grid(comm, model.cells)
-            domain = GivenMesh(grid, model.regions, model.boundaries, model.interior)
+            domain = UserMesh(grid, model.regions, model.boundaries, model.interior)
             domain.skipped = dict(comm.bcast(contents.skipped))
             doubts = model.doubts + seam_warnings(grid)
         if dim not in (None, domain.tdim):

@@ -9,10 +9,11 @@ from fem_eig.geometry.grid import Grid
 from fem_eig.runtime.parallel import allgather
 
 _MOST_PROBES = 200_000
+"""Every rank tests every probe, so a large boundary is only sampled. A seam has many facets."""
 
 
 def seam_warnings(grid: Grid) -> list[str]:
-    """A warning if there are cells just beyond some boundary facet. Collective."""
+    """Warn if a point just outside some boundary facet lies in another cell. Collective."""
     comm, tdim, corners = grid.comm, grid.tdim, grid.corners()
     cell, local = np.nonzero(grid.exterior)
     middles = corners[cell[:, None], reference.entities(tdim, tdim - 1)[local]].mean(axis=1)

@@ -17,7 +17,7 @@ _FAIR_SHARE = 0.04
 
 
 def has_repeats(vertices: Array) -> Array:
-    """Whether a vertex occurs twice on the last axis."""
+    """Flag the simplices (..., vertex) in which a vertex occurs twice."""
     return (np.diff(np.sort(vertices, axis=-1), axis=-1) == 0).any(axis=-1)
 
 
@@ -94,13 +94,13 @@ def split_cells(block: Block, x: Array) -> tuple[Array, Array]:
 
 
 def deviates(offsets: Array, x: Array) -> Array:
-    """Per cell with nodes x, whether any offset is more than rounding."""
+    """Flag the cells with nodes x (cell, node, dim) for which any of offsets (cell, ...) exceeds rounding."""
     allowed = STRAIGHTNESS * np.ptp(x, axis=1).max(axis=1) + 1e-15 * np.abs(x).max(axis=(1, 2))
     return np.abs(offsets).max(axis=tuple(range(1, offsets.ndim))) > allowed
 
 
 def curved_degree(element: Element, x: Array) -> int:
-    """The degree at which simplices reproduce these cells' sides, or 1 if all edges are straight."""
+    """Return the degree at which simplices reproduce these cells' sides, or 1 if all edges are straight."""
     straight = element.first_order.basis(element.layout) @ x[:, : element.num_corners]
     if element.order == 1 or not deviates(x - straight, x).any():
         return 1
@@ -108,7 +108,7 @@ def curved_degree(element: Element, x: Array) -> int:
 
 
 def is_warped(element: Element, x: Array) -> bool:
-    """Whether some side has four corners that are not in a plane."""
+    """Tell whether any cell with nodes x has a side whose four corners are not in a plane."""
     for side in (side for side in element.sides if len(side) == 4):
         a, b, c, d = x[:, side].swapaxes(0, 1)
         if deviates(heights((b - a)[:, None], c - a, d - b), x).any():
@@ -117,14 +117,14 @@ def is_warped(element: Element, x: Array) -> bool:
 
 
 def heights(offsets: Array, u: Array, v: Array) -> Array:
-    """(cell, offset): the components normal to each cell's two directions; 0 if those are parallel."""
+    """Project offsets (cell, offset, 3) onto each cell's unit normal to u and v; 0 if those are parallel."""
     normals = np.cross(u, v)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(np.finfo(float).tiny)
     return (offsets * normals[:, None]).sum(axis=2)
 
 
 def simplex_nodes(element: Element, x: Array, cells: Array, slots: Array, degree: int) -> Array:
-    """The curved nodes of what `split_cells` returned, as `Cells.nodes`."""
+    """Evaluate the cells' maps at the nodes of the simplices from `split_cells`, as `Cells.nodes`."""
     places = np.vstack([element.first_order.layout, centre(element)])
     weights = reference.barycentric(reference.lagrange(element.dim, degree).points)
     nodes = np.empty((len(cells), len(weights), x.shape[2]))

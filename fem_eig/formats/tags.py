@@ -20,12 +20,12 @@ _NEVER = ("gmsh:geometrical", "obj:group_ids", "vtkghosttype", "vtkoriginalcelli
 
 
 def are_tags(values: Array) -> bool:
-    """Whether an array could hold group numbers."""
+    """Tell whether an array could hold group numbers."""
     return values.dtype.kind in "iu" and values.shape[1:] in ((), (1,))
 
 
 def choose_tags(names: list[str], doubts: list[str]) -> str | None:
-    """Of the integer arrays, the one with a customary name, or the only one."""
+    """Choose among integer arrays the one with a customary name, or the only one; else add a warning."""
     candidates = {name.lower(): name for name in names if name.lower() not in _NEVER}
     for name in _KNOWN:
         if name in candidates:

@@ -16,7 +16,7 @@ _MARKS = {
 
 
 def decoded(data: bytes) -> str:
-    """The text, with Unix line ends. What is not Unicode is read as Windows-1252, which only names show."""
+    """Decode text, with Unix line ends. What is not Unicode is read as Windows-1252: only names differ."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:8].count(0) == 4:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -29,14 +29,14 @@ def decoded(data: bytes) -> str:
 
 
 def cleaned(data: bytes) -> bytes:
-    """Text as plain UTF-8 without blank lines at its end; a binary file as it is."""
+    """Return text as plain UTF-8 without blank lines at its end, and a binary file as it is."""
     text = decoded(data)
     return data.removeprefix(codecs.BOM_UTF8) if "\0" in text else text.rstrip().encode() + b"\n"
 
 
 @contextmanager
 def scratch_copy(data: bytes, suffix: str) -> Iterator[Path]:
-    """The data as a file alone in a folder: gmsh would run a script that lay beside it as NAME.opt."""
+    """Write the data to a file alone in a folder: gmsh would run a script beside it named NAME.opt."""
     with tempfile.TemporaryDirectory(prefix="fem_eig") as folder:
         copy = Path(folder, "fem_eig_copy" + suffix)
         copy.write_bytes(data)

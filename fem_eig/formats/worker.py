@@ -54,7 +54,7 @@ class Worker:
         pickle.dump([str(folder) for folder in sys.path], self._process.stdin)
 
     def call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
-        """The result of a function, given by its module and name."""
+        """Call a function in the worker, by its module and name, and return its result."""
         try:
             pickle.dump((name, arguments, keywords), self._process.stdin)
             self._process.stdin.flush()
@@ -73,7 +73,7 @@ class Worker:
         return result
 
     def fresh_gmsh(self) -> Any:
-        """What stands for the gmsh module, with nothing loaded."""
+        """Return a proxy for the worker's gmsh module, with nothing loaded."""
         gmsh = _Remote(self, "gmsh")
         try:
             if gmsh.isInitialized():
@@ -101,7 +101,7 @@ _idle: list[Worker] = []
 
 @contextlib.contextmanager
 def parser() -> Iterator[Worker]:
-    """A worker for one mesh file. It is used again unless it failed: gmsh stays broken after an error."""
+    """Lend a worker for one file. It is used again unless it failed: gmsh stays broken after an error."""
     try:
         worker = _idle.pop()
     except IndexError:

@@ -41,7 +41,7 @@ _MIXED = {
 
 
 def read_xdmf(file: Path, rank: int, ranks: int) -> Contents:
-    """One rank's share of the first mesh, and of the tags on its cells and facets."""
+    """Read the share of one of `ranks` ranks of the first mesh, and of its tags. Not collective."""
     with ExitStack() as files:
         try:
             return _Reader(file, rank, ranks, files).contents()
@@ -142,7 +142,7 @@ def open_hdf5(file: Path) -> Any:
 
 
 def _unmix(values: list[int]) -> list[tuple[str, Array, Array]]:
-    """For each kind of cell in a mixed topology, the nodes and the cells' numbers."""
+    """Sort a mixed topology by kind of cell. Return each kind's name, nodes and cell numbers."""
     kinds: dict[tuple[str, int], list[list[int]]] = {}
     position = number = 0
     while position < len(values):

@@ -1,4 +1,4 @@
-"""Shapes, mesh files and refinement."""
+"""Domains, their distributed simplex meshes (`Grid`), refinement and curving."""
 
 from fem_eig.runtime.stack import load_stack
 

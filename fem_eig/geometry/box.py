@@ -12,8 +12,8 @@ from fem_eig.errors import InputError, brief, integer, real
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain, Groups, HasCondition, require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid
-from fem_eig.geometry.in_place import grid_in_place
 from fem_eig.geometry.periodicity import Periodicity, SidePair
+from fem_eig.geometry.prepartitioned import grid_in_place
 from fem_eig.runtime.parallel import Array, Comm
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -21,7 +21,7 @@ SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
 def side_groups(dim: int) -> Groups:
-    """The sides of a box, by name and by number."""
+    """Return the sides of a box as groups, by name and by number."""
     names: Groups = {name: frozenset({label}) for label, name in enumerate(SIDES[: 2 * dim], 1)}
     return names | {label: frozenset({label}) for label in range(1, 2 * dim + 1)}
 
@@ -48,7 +48,7 @@ class Box(Domain):
             require_room_for_cells(comm, math.factorial(dim) * math.prod(map(float, self._cells)))
 
     def divisions(self, cell_count: int) -> list[int]:
-        """Boxes along each axis: the user's, or nearly cubic ones for about `cell_count` simplices."""
+        """Return the boxes along each axis: the user's, or nearly cubic ones for `cell_count` simplices."""
         if self._cells is not None:
             return self._cells
         boxes, counts = cell_count / math.factorial(self.tdim), [1] * self.tdim
@@ -99,7 +99,7 @@ class Radial(Box):
 
 
 def _own_block(comm: Comm, axes: list[Array]) -> Cells:
-    """This rank's block of the boxes, each cut along its main diagonal as DOLFINx cuts them."""
+    """Make this rank's block of boxes, each cut into simplices along its main diagonal. Collective."""
     dim, counts = len(axes), np.array([len(axis) - 1 for axis in axes])
     blocks = np.empty(dim, int)
     blocks[np.argsort(-counts, kind="stable")] = MPI.Compute_dims(comm.size, dim)

@@ -11,6 +11,7 @@ STRAIGHT = -1
 """The carrier of an edge or face that lies on no curved surface."""
 
 MAX_GEOMETRY_DEGREE = 10
+"""A tetrahedron then has 286 nodes, and the error on a 30-degree arc is near rounding."""
 
 type Carriers = dict[int, Array]
 """For dimension 1, and 2 in a volume: (cell, local entity), the curve or surface it lies on."""
@@ -19,7 +20,7 @@ type Projection = Callable[[Array, Array], Array]
 
 
 def bend(nodes: Array, degree: int, carriers: Carriers, project: Projection, new_degree: int) -> Array:
-    """The nodes of cells whose edges and faces are moved onto their carriers.
+    """Move the edges and faces of cells onto the curves and surfaces that they stand for, their carriers.
 
     Each entity's displacement is blended into the cell with its bubble function, edges before
     faces (Gordon and Hall). It depends on that entity alone, so neighbours agree.
@@ -30,6 +31,9 @@ def bend(nodes: Array, degree: int, carriers: Carriers, project: Projection, new
         carriers: What each edge and face lies on. Its vertices must lie there already.
         project: The projection onto the carriers.
         new_degree: The degree of the result.
+
+    Returns:
+        (cell, node, gdim) of `reference.lagrange(tdim, new_degree)`.
     """
     tdim = max(carriers) + 1
     element = reference.lagrange(tdim, new_degree)
@@ -53,7 +57,7 @@ def bend(nodes: Array, degree: int, carriers: Carriers, project: Projection, new
 
 
 def _gaps(points: Array, carriers: Array, project: Projection) -> Array:
-    """From (entity, point, gdim) to each entity's carrier, in one call: a projection may be costly."""
+    """Return the vectors from points (entity, point, gdim) to their carriers, in one costly projection."""
     if len(points) == 0:
         return points
     flat = points.reshape(-1, points.shape[2])
@@ -61,7 +65,11 @@ def _gaps(points: Array, carriers: Array, project: Projection) -> Array:
 
 
 def misfits(nodes: Array, degree: int, carriers: Carriers, project: Projection) -> Array:
-    """Per cell, the largest distance of a curved edge or face from its carrier, over the cell's height."""
+    """Measure how far cells are from the shape that they stand for. The arguments are those of `bend`.
+
+    Returns:
+        For each cell, the largest distance of a curved edge or face from its carrier, over the cell's height.
+    """
     tdim = max(carriers) + 1
     edges = nodes[:, 1 : tdim + 1] - nodes[:, :1]
     slopes = reference.inverse(edges.swapaxes(1, 2))
@@ -84,7 +92,13 @@ def misfits(nodes: Array, degree: int, carriers: Carriers, project: Projection) 
 
 
 def distortions(nodes: Array, degree: int, tdim: int) -> Array:
-    """Per cell, the least Jacobian over that of the straight cell: 1 if straight, below 0 if folded."""
+    """Return for each cell min det J / det J_straight, sampled on a lattice: 1 if straight, < 0 if folded.
+
+    Args:
+        nodes: (cell, node, tdim) of `reference.lagrange(tdim, degree)`.
+        degree: Their degree.
+        tdim: The cells' dimension.
+    """
     slopes = reference.gradients(reference.lagrange(tdim, degree), reference.lattice(tdim, degree + 2))
     relative = nodes - nodes[:, :1]
     J = np.tensordot(relative, slopes, axes=(1, 2)).transpose(0, 3, 1, 2)

@@ -61,7 +61,7 @@ class Domain(ABC):
 
     @abstractmethod
     def grid(self, cell_count: int, misfit: float) -> Grid:
-        """The first mesh. Collective.
+        """Make the first mesh. Collective.
 
         Args:
             cell_count: About how many cells to make, unless the user chose a mesh or a size.
@@ -80,6 +80,6 @@ class Domain(ABC):
 
 
 def require_room_for_cells(comm: Comm, count: float) -> None:
-    """Refuse a mesh that would not fit in memory."""
+    """Refuse a mesh of `count` cells in all that would not fit in memory. Collective."""
     cure = "Ask for fewer cells, a larger size or fewer refinements."
     require_memory(comm, count * _BYTES_PER_CELL, f"A mesh of {count:.3g} cells", cure)

@@ -46,7 +46,7 @@ _lock = threading.Lock()
 
 
 def missing_gmsh(cause: object) -> ImportError:
-    """The error for a gmsh that cannot be loaded."""
+    """Return the error for a gmsh that cannot be loaded."""
     return ImportError(
         f"This domain needs gmsh, which cannot be loaded ({cause}). Run `pip install gmsh`; on Debian and "
         "Ubuntu it also needs `apt install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1`."
@@ -55,7 +55,7 @@ def missing_gmsh(cause: object) -> ImportError:
 
 @contextmanager
 def gmsh_model() -> Iterator[Any]:
-    """The gmsh module with a new, silent model. A caller's session is left as it was found."""
+    """Yield the gmsh module with a new, silent model. A caller's session is left as it was found."""
     try:
         import gmsh
 
@@ -90,7 +90,7 @@ def _initialize(gmsh: Any) -> None:
 
 
 class Nodes:
-    """The nodes of gmsh's current mesh, whose tags may have gaps."""
+    """The nodes of gmsh's current mesh, whose tags may have gaps. `points` is (node, 3), in order of tag."""
 
     def __init__(self, gmsh: Any) -> None:
         self._gmsh = gmsh
@@ -100,10 +100,10 @@ class Nodes:
         self.points = coordinates.reshape(-1, 3)[order]
 
     def rows(self, tags: Array) -> Array:
-        """Where nodes are in `points`."""
+        """Convert an array of node tags to rows of `points`."""
         return np.searchsorted(self._tags, tags)
 
     def simplices(self, dim: int, entity: int = -1) -> Array:
-        """(simplex, dim + 1): the first-order simplices of one entity, or of all, as rows of `points`."""
+        """Return the linear simplices of an entity, or of all, as (simplex, dim + 1) rows of `points`."""
         tags = self._gmsh.model.mesh.getElementsByType(SIMPLEX_TYPES[dim], entity)[1]
         return self.rows(tags).reshape(-1, dim + 1)

@@ -38,13 +38,17 @@ class Lineage:
     """(cell, vertex, tdim): the vertices in the parent cell's reference coordinates."""
 
     def locate(self, X: Array, cells: Array | slice = ALL) -> Array:
-        """(cell, point, tdim): reference points of the cells, as reference points of their parents."""
+        """Map reference points X (point, tdim) of the cells into their parents, as (cell, point, tdim)."""
         return reference.barycentric(X) @ self.corners[cells]
 
 
 @dataclass(eq=False)
 class Grid:
-    """A DOLFINx mesh and its labels. Every array has one row per owned cell."""
+    """A DOLFINx simplex mesh with labels on its cells and facets, and its place in a coarser mesh.
+
+    Every array has one row per owned cell. Local entities are in Basix's order. Methods are not collective
+    unless they say so.
+    """
 
     comm: Comm
     """The domain's, not the mesh's copy: PETSc frees objects only when asked on their own communicator."""
@@ -66,7 +70,7 @@ class Grid:
 
     @property
     def num_cells(self) -> int:
-        """On this rank."""
+        """The number of cells that this rank owns."""
         return len(self.cell_labels)
 
     @property
@@ -83,12 +87,15 @@ class Grid:
         return self.facet_labels > INTERIOR
 
     def index_map(self, dim: int) -> Any:
-        """The ownership of the entities of a dimension. Collective the first time."""
+        """Return DOLFINx's IndexMap of the entities of a dimension. Collective the first time."""
         self.msh.topology.create_entities(dim)
         return self.msh.topology.index_map(dim)
 
     def entities(self, dim: int) -> Array:
-        """(cell, local entity): this rank's numbers for each cell's vertices, edges or faces."""
+        """Return this rank's numbers of the entities of a dimension, as (cell, local entity).
+
+        Collective the first time.
+        """
         if dim == self.tdim:
             return np.arange(self.num_cells, dtype=np.int32)[:, None]
         topology = self.msh.topology
@@ -98,12 +105,12 @@ class Grid:
         return topology.connectivity(self.tdim, dim).array.reshape(-1, width)[: self.num_cells]
 
     def global_vertices(self) -> Array:
-        """(cell, vertex): the numbers on which all ranks agree."""
+        """Return the global number of each (cell, vertex)."""
         local = self.entities(0)
         return self.index_map(0).local_to_global(np.ascontiguousarray(local).ravel()).reshape(local.shape)
 
     def nodes(self, cells: Array | slice = ALL) -> Array:
-        """(cell, node, gdim): the geometry's nodes, vertices first."""
+        """Return the geometry nodes of some cells, as (cell, node, gdim). The vertices come first."""
         return self.msh.geometry.x.take(self._node_numbers[cells], axis=0)[..., : self.gdim]
 
     @cached_property
@@ -112,7 +119,7 @@ class Grid:
         return self.msh.geometry.dofmaps[0][: self.num_cells]
 
     def corners(self, cells: Array | slice = ALL) -> Array:
-        """(cell, vertex, gdim)."""
+        """Return the vertex coordinates of some cells, as (cell, vertex, gdim)."""
         return self.nodes(cells)[:, : self.tdim + 1]
 
     @property
@@ -121,7 +128,15 @@ class Grid:
         return self.msh.ufl_domain().ufl_coordinate_element().basix_element
 
     def points(self, X: Array, cells: Array | slice = ALL) -> Array:
-        """(cell, point, gdim): where reference points lie. X may differ by cell, on a first axis."""
+        """Map reference points to physical ones: x = sum_i phi_i(X) node_i.
+
+        Args:
+            X: (point, tdim), or (cell, point, tdim) if they differ by cell.
+            cells: Which cells.
+
+        Returns:
+            (cell, point, gdim).
+        """
         nodes = self.nodes(cells)
         phi = reference.basis(self.coordinate_element, X.reshape(-1, self.tdim))
         if X.ndim == 2 and self.geometry_degree == 1:
@@ -130,7 +145,11 @@ class Grid:
         return nodes[:, :1] + phi.reshape(*X.shape[:-1], phi.shape[-1]) @ (nodes - nodes[:, :1])
 
     def jacobians(self, X: Array, cells: Array | slice = ALL) -> Array:
-        """(cell, point, gdim, tdim). The point axis has length 1 if the cells are straight."""
+        """Evaluate dx/dX at reference points X (point, tdim).
+
+        Returns:
+            (cell, point, gdim, tdim). The point axis has length 1 if the cells are straight.
+        """
         nodes = self.nodes(cells)
         relative = (nodes[:, 1:] - nodes[:, :1]).swapaxes(1, 2)
         if self.geometry_degree == 1:
@@ -145,18 +164,18 @@ class Grid:
 
     @cached_property
     def volumes(self) -> Array:
-        """Exact for straight cells, approximate for curved ones."""
+        """Each cell's volume, from the Jacobian at its centroid: exact for straight cells only."""
         centroid = reference.quadrature(self.tdim, 1)[0]
         parts = [reference.stretch(self.jacobians(centroid, cells)) for cells in chunks(self.num_cells, 16)]
         return np.concatenate(parts)[:, 0] / math.factorial(self.tdim)
 
     def centroids(self) -> Array:
-        """(cell, gdim): the mean of each cell's vertices."""
+        """Return the mean of each cell's vertices, as (cell, gdim)."""
         weights = np.full(self.tdim + 1, 1 / (self.tdim + 1))
         return np.concatenate([weights @ self.corners(cells) for cells in chunks(self.num_cells, 16)])
 
     def descent_from(self, msh: mesh.Mesh) -> Lineage | None:
-        """This grid's lineage from an ancestor's mesh, or None if that is not one. Collective."""
+        """Compose the lineages back to an ancestor's mesh; None if `msh` is no ancestor. Collective."""
         lineage = self.origin
         while lineage is not None and lineage.parent.msh._cpp_object is not msh._cpp_object:
             older = lineage.parent.origin
@@ -167,7 +186,10 @@ class Grid:
         return lineage
 
     def forget_between(self, ancestor: "Grid") -> "Grid":
-        """Release the meshes between this grid and an ancestor: each holds MPI communicators."""
+        """Make an ancestor this grid's parent, in place, and return the grid. Collective.
+
+        That releases the meshes in between, each of which holds MPI communicators.
+        """
         if self is not ancestor and self.origin is not None:
             self.origin = self.descent_from(ancestor.msh)
         return self
@@ -190,7 +212,7 @@ class Cells:
 
 
 def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
-    """Rank 0's arrays there, and matching empty ones elsewhere."""
+    """Turn rank 0's cells (None elsewhere) into distributed ones, empty on the other ranks. Collective."""
     empty = None
     if cells is not None:
         nodes = None if cells.nodes is None else cells.nodes[:0]
@@ -201,7 +223,14 @@ def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
 
 
 def build_grid(comm: Comm, cells: Cells, partition: bool = True, origin: Lineage | None = None) -> Grid:
-    """Make a grid; `partition` balances it over the ranks. `origin` has the rows of `cells`."""
+    """Make a grid with DOLFINx's `create_mesh`, which reorders the cells. Collective.
+
+    Args:
+        comm: The ranks.
+        cells: This rank's share of the arrays.
+        partition: Whether to balance the cells over the ranks. If not, each stays on its rank.
+        origin: Where the cells lie in a coarser grid, in the order of `cells`.
+    """
     require_communicators(comm)
     tdim, gdim = cells.vertices.shape[1] - 1, cells.points.shape[1]
     element = reference.ufl_lagrange(tdim, 1, (gdim,))
@@ -221,17 +250,22 @@ def _partitioner(comm: Comm, count: int, partition: bool) -> Callable[..., Any] 
         return None
     ranks = np.full(count, comm.rank)
     if partition:
-        everyone = comm.allreduce(count)
-        if everyone >= 8 * comm.size:
+        total = comm.allreduce(count)
+        if total >= 8 * comm.size:
             return mesh.create_cell_partitioner(mesh.GhostMode.none, 2)
         # Graph partitioners fail when some part must be nearly empty.
-        ranks = (exscan(comm, count) + np.arange(count)) * comm.size // everyone
+        ranks = (exscan(comm, count) + np.arange(count)) * comm.size // total
     destinations = graph.adjacencylist(ranks.astype(np.int32)[:, None])
     return lambda *_: destinations._cpp_object
 
 
 def curved_mesh(msh: mesh.Mesh, nodes: Array) -> mesh.Mesh:
-    """A mesh with the same topology and vertices whose owned cells have the given nodes."""
+    """Return a mesh with the topology and vertices of `msh`, and curved cells. Collective.
+
+    Args:
+        msh: The mesh.
+        nodes: (owned cell, node, gdim) at the points of `reference.lagrange`. Their number sets the degree.
+    """
     tdim = msh.topology.dim
     degree = next(q for q in range(1, 30) if math.comb(q + tdim, tdim) == nodes.shape[1])
     variant = int(basix.LagrangeVariant.gll_warped)
@@ -242,7 +276,7 @@ def curved_mesh(msh: mesh.Mesh, nodes: Array) -> mesh.Mesh:
 
 
 def cells_of(grid: Grid) -> Cells:
-    """The grid as arrays, with this rank's cells and vertices."""
+    """Return this rank's cells and owned vertices as arrays, from which `build_grid` makes the grid again."""
     vertex_map, local = grid.index_map(0), grid.entities(0)
     points = np.zeros((vertex_map.size_local + vertex_map.num_ghosts, grid.gdim))
     points[local] = grid.corners()
@@ -255,6 +289,6 @@ def cells_of(grid: Grid) -> Cells:
 
 
 def chunks(count: int, width: int) -> list[slice]:
-    """Slices of `count` rows, each with few enough numbers to stay in cache. Never none."""
+    """Cut `count` rows of `width` numbers into at least one slice, each of about 1 MB, to stay in cache."""
     step = max(1, 2**17 // max(width, 1))
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]

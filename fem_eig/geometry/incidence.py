@@ -9,7 +9,7 @@ from fem_eig.runtime.parallel import Array
 
 
 def entities_of(vertices: Array, dim: int) -> Array:
-    """(cell, local entity, dim + 1): the vertices of each simplex's entities."""
+    """From cells (cell, vertex), return their entities' vertices, as (cell, local entity, dim + 1)."""
     return vertices[:, reference.entities(vertices.shape[1] - 1, dim)]
 
 
@@ -24,7 +24,14 @@ def identify(rows: Array) -> Array:
 
 
 def look_up(rows: Array, keys: Array, values: Array, default: int) -> Array:
-    """The value of the key with the same vertices as each row; of the last, if there are several."""
+    """Find a value for each simplex by its set of vertices.
+
+    Args:
+        rows: (..., vertex), the simplices to look for.
+        keys: (key, vertex), those that have values. Of several with the same vertices, the last counts.
+        values: One for each key.
+        default: For a simplex that is no key.
+    """
     numbers = identify(np.concatenate([keys, rows.reshape(-1, rows.shape[-1])]))
     table = np.full(len(numbers), default)
     table[numbers[: len(keys)]] = values
@@ -32,13 +39,13 @@ def look_up(rows: Array, keys: Array, values: Array, default: int) -> Array:
 
 
 def cells_per_facet(vertices: Array) -> Array:
-    """(cell, local facet): how many cells share it; 1 on the boundary."""
+    """Count for each (cell, local facet) the cells that share it: 1 on the boundary."""
     numbers = identify(entities_of(vertices, vertices.shape[1] - 2))
     return np.bincount(numbers.ravel())[numbers]
 
 
 def without_unused(points: Array, vertices: Array) -> tuple[Array, Array]:
-    """The points that cells use, and the cells renumbered."""
+    """Return only the points that the cells use, and the cells' vertices renumbered to match."""
     used, renumbered = np.unique(vertices, return_inverse=True)
     return points[used], renumbered.reshape(vertices.shape)
 

@@ -13,7 +13,7 @@ from fem_eig.runtime.parallel import Array, global_any, global_max
 
 
 def checked_points(grid: Grid, points: Any) -> Array:
-    """(point, gdim): the user's points, which must lie in the grid."""
+    """Return the user's points as (point, gdim), and refuse any that is outside the grid. Collective."""
     try:
         given = np.array(points, dtype=object)
     except ValueError:
@@ -29,12 +29,12 @@ def checked_points(grid: Grid, points: Any) -> Array:
 
 
 def _distances(x: Array, points: Array) -> Array:
-    """To the nearest point, along the axis where that is furthest."""
+    """Return for each row of x the distance to the nearest point, in the maximum norm."""
     return KDTree(points).query(x, p=np.inf)[0]
 
 
 def cells_at(grid: Grid, points: Array) -> Array:
-    """Flags the cells that hold a point, and a few beside them."""
+    """Flag the cells that hold any of the points (point, gdim), and a few beside them."""
     corners = grid.corners()
     centroids = corners.mean(axis=1)
     extents = np.abs(corners - centroids[:, None]).max(axis=(1, 2))
@@ -42,12 +42,22 @@ def cells_at(grid: Grid, points: Array) -> Array:
 
 
 def reach(grid: Grid, points: Array) -> float:
-    """Half the side of the cubes around the points that just cover the grid."""
+    """Return half the side of the cubes around the points (point, gdim) that cover the grid. Collective."""
     return global_max(grid.comm, _distances(grid.corners().reshape(-1, grid.gdim), points))
 
 
 def refined_around(grid: Grid, points: Array, radius: float, wrap: Wrap | None) -> tuple[Grid, Array]:
-    """The grid with the cells in cubes around the points halved, and a flag for each cell that is new."""
+    """Halve the cells in cubes around some points. Collective.
+
+    Args:
+        grid: What to refine.
+        points: (point, gdim), the cubes' centres.
+        radius: Half their side.
+        wrap: The periodic sides, which are then cut alike.
+
+    Returns:
+        The refined grid, and a flag for each of its cells that is smaller than its parent.
+    """
     near = (_distances(grid.centroids(), points) < radius) | cells_at(grid, points)
     fine = rebalance(bisect(grid, near, near, wrap)).forget_between(grid)
     assert fine.origin is not None

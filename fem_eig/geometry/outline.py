@@ -16,7 +16,9 @@ RESOLUTION = 1e-8
 """The smallest feature that can be meshed, relative to the whole."""
 
 _SHARP = np.radians(35)
+"""A corner below this is left as one triangle: refinement could not give it better angles."""
 _MOST_EXTRA_SEGMENTS = 10_000
+"""That grading may add. A long, thin gap would otherwise ask for its length over its width."""
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -24,7 +26,7 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 def _distance(points: Array, starts: Array, ends: Array) -> Array:
-    """From points to segments."""
+    """Return the distances from points to segments. The arrays (..., 2) broadcast."""
     along, offsets = ends - starts, points - starts
     fractions = ((offsets * along).sum(axis=-1) / (along**2).sum(axis=-1)).clip(0, 1)
     return np.linalg.norm(offsets - fractions[..., None] * along, axis=-1)
@@ -62,7 +64,7 @@ class Outline:
         """Relative to the square on the bounding box's diameter."""
 
     def _refuse_contacts(self, names: list[str]) -> Array:
-        """Each corner's distance from the edges that do not end there."""
+        """Refuse edges that touch, and return each corner's distance from the edges not ending there."""
         a, b, count = self._starts, self._ends, len(self._starts)
         if self._lengths.min() < RESOLUTION:
             raise InputError(
@@ -88,6 +90,7 @@ class Outline:
         return clearances
 
     def _refuse_stray_holes(self) -> None:
+        """Refuse a hole outside the outer loop or inside another hole, by winding numbers."""
         for hole in range(1, self._loop_of[-1] + 1):
             point = self._starts[np.searchsorted(self._loop_of, hole)]
             a, b = self._starts - point, self._ends - point
@@ -106,7 +109,7 @@ class Outline:
         return corners[edges] + fractions[:, None] * (corners[self._next[edges]] - corners[edges])
 
     def _even_cuts(self, size: float) -> tuple[Array, Array, Array]:
-        """Each segment's edge, where on it the segment starts, and whether it is a sharp corner's side."""
+        """Cut the edges evenly. Return each segment's edge, its start there, and if it must stay whole."""
         forward, back = self._ends - self._starts, self._starts[self._previous] - self._starts
         angles = np.arctan2(self._inward * _cross(forward, back), (forward * back).sum(axis=1)) % (2 * np.pi)
         # Splitting never widens a sharp corner, so it is cut off as one isosceles triangle.
@@ -148,7 +151,7 @@ class Outline:
         return edges, fractions
 
     def _grade_around_holes(self, gmsh: Any, size: float) -> None:
-        """Left to itself, gmsh joins a tiny hole to large cells by slivers."""
+        """Let the cell size grow with the distance from tiny holes, which would get slivers otherwise."""
         holes = [self._starts[self._loop_of == hole] for hole in range(1, self._loop_of[-1] + 1)]
         widths = np.array([np.ptp(hole, axis=0).max() for hole in holes])
         if (widths < size / 4).any():
@@ -158,7 +161,7 @@ class Outline:
             )
 
     def triangulate(self, size: float) -> Cells:
-        """Triangles of at most about this size, relative to the bounding box's diameter."""
+        """Mesh the inside with triangles of at most about this size, relative to the diameter."""
         edges, fractions = self._graded_cuts(size)
         loop_of = self._loop_of[edges]
         segments = np.column_stack([np.arange(len(edges)), _successors(loop_of)])

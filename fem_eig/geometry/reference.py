@@ -17,36 +17,36 @@ GENERIC_DIRECTION = np.pi ** (-np.arange(3) / 3)
 
 @functools.cache
 def entities(tdim: int, dim: int) -> Array:
-    """The vertices of each entity of a dimension, in Basix's order."""
+    """Return the vertices of each entity of a dimension, as (entity, dim + 1), in Basix's order."""
     return np.array(basix.topology(CELL_TYPES[tdim])[dim])
 
 
 @functools.cache
 def opposite_vertices(tdim: int) -> Array:
-    """The vertex that each facet leaves out."""
+    """Return for each facet the vertex that it leaves out."""
     return tdim * (tdim + 1) // 2 - entities(tdim, tdim - 1).sum(axis=1)
 
 
 def vertices(tdim: int) -> Array:
-    """The vertices' coordinates."""
+    """Return the coordinates of the vertices, as (vertex, tdim)."""
     return np.eye(tdim + 1)[:, 1:]
 
 
 def barycentric(X: Array) -> Array:
-    """Barycentric coordinates of reference points, on the last axis."""
+    """Convert reference points (..., tdim) to barycentric coordinates (..., tdim + 1)."""
     return np.concatenate([1 - X.sum(axis=-1, keepdims=True), X], axis=-1)
 
 
 @functools.cache
 def lagrange(tdim: int, degree: int) -> Any:
-    """The Basix Lagrange element used for solutions and for curved cells."""
+    """Return the Basix Lagrange element of solutions and curved cells, on warped Gauss-Lobatto points."""
     variant = basix.LagrangeVariant.gll_warped
     return basix.create_element(basix.ElementFamily.P, CELL_TYPES[tdim], degree, variant)
 
 
 @functools.cache
 def ufl_lagrange(tdim: int, degree: int, shape: tuple[int, ...] = (), discontinuous: bool = False) -> Any:
-    """The same as a UFL element."""
+    """Return `lagrange` as a UFL element, of a value shape."""
     variant = basix.LagrangeVariant.gll_warped
     return basix.ufl.element(
         "Lagrange", CELL_TYPES[tdim], degree, variant, shape=shape or None, discontinuous=discontinuous
@@ -54,12 +54,12 @@ def ufl_lagrange(tdim: int, degree: int, shape: tuple[int, ...] = (), discontinu
 
 
 def basis(element: Any, X: Array) -> Array:
-    """A scalar element's basis at reference points, as (point, function). Read-only."""
+    """Evaluate a scalar element's basis at points X (point, tdim), as (point, function). Read-only."""
     return _tabulated(element, 0, X)[0] if len(X) else np.zeros((0, element.dim))
 
 
 def gradients(element: Any, X: Array) -> Array:
-    """Its reference gradients, as (direction, point, function). Read-only."""
+    """Evaluate the basis's reference gradients at points X, as (direction, point, function). Read-only."""
     return _tabulated(element, 1, X)[1:]
 
 
@@ -79,7 +79,11 @@ def _remembered(element: Any, order: int, shape: tuple[int, ...], data: bytes) -
 
 
 def orthonormal(X: Array, degree: int) -> Array:
-    """Orthonormal polynomials by rising degree, and their gradients: (1 + tdim, point, function)."""
+    """Evaluate the orthonormal polynomials up to a degree, lowest first, at points X (point, tdim).
+
+    Returns:
+        (1 + tdim, point, function): the values, then the derivatives.
+    """
     cell, X = CELL_TYPES[X.shape[1]], np.ascontiguousarray(X)
     table = basix.polynomials.tabulate_polynomial_set(cell, basix.PolysetType.standard, degree, 1, X)
     return table.swapaxes(1, 2)
@@ -87,23 +91,23 @@ def orthonormal(X: Array, degree: int) -> Array:
 
 @functools.cache
 def quadrature(tdim: int, degree: int) -> tuple[Array, Array]:
-    """The points and weights that compiled forms use for a degree."""
+    """Return the points (point, tdim) and weights of the rule that compiled forms use for a degree."""
     return basix.make_quadrature(CELL_TYPES[tdim], degree)
 
 
 @functools.cache
 def lattice(tdim: int, divisions: int) -> Array:
-    """Evenly spaced points, the cell's boundary included."""
+    """Return evenly spaced points (point, tdim), those on the cell's boundary included."""
     return basix.create_lattice(CELL_TYPES[tdim], divisions, basix.LatticeType.equispaced, True)
 
 
 def shrunk(X: Array, fraction: float) -> Array:
-    """Points moved towards the centroid, to see a cell's own side of a jump."""
+    """Move points (..., tdim) a fraction of the way to the centroid, to see a cell's own side of a jump."""
     return X + fraction * (1 / (X.shape[-1] + 1) - X)
 
 
 def determinant(M: Array) -> Array:
-    """Determinants of many small square matrices; many times faster than LAPACK's."""
+    """Return the determinants of matrices (..., n, n) for n <= 3, without LAPACK's cost for each."""
     if M.shape[-1] == 1:
         return M[..., 0, 0]
     if M.shape[-1] == 2:
@@ -115,14 +119,14 @@ def determinant(M: Array) -> Array:
 
 
 def stretch(J: Array) -> Array:
-    """The factor by which Jacobians scale volume."""
+    """Return sqrt(det(J^T J)) for Jacobians (..., gdim, tdim): the factor by which they scale volume."""
     if J.shape[-1] == J.shape[-2]:
         return np.abs(determinant(J))
     return np.sqrt(np.abs(determinant(J.swapaxes(-1, -2) @ J)))
 
 
 def inverse(J: Array) -> Array:
-    """Inverses of many Jacobians; left inverses on a manifold."""
+    """Invert Jacobians (..., gdim, tdim) by Cramer's rule. If gdim > tdim, return (J^T J)^-1 J^T."""
     size = J.shape[-1]
     if size != J.shape[-2]:
         return inverse(J.swapaxes(-1, -2) @ J) @ J.swapaxes(-1, -2)

@@ -11,18 +11,22 @@ import numpy as np
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import require_room_for_cells
 from fem_eig.geometry.grid import INTERIOR, Cells, Grid, Lineage, build_grid, cells_of
-from fem_eig.geometry.in_place import grid_in_place
 from fem_eig.geometry.periodicity import Periodicity
+from fem_eig.geometry.prepartitioned import grid_in_place
 from fem_eig.runtime.exchange import sum_at, with_ghosts
 from fem_eig.runtime.parallel import Array, exscan, global_any
 
 type Wrap = Periodicity
 
 _IMBALANCE = 1.25
+"""The load, over the mean, that is worth a new partition. All ranks wait for the fullest."""
 
 
 def refine_uniformly(grid: Grid, times: int = 1) -> Grid:
-    """Halve every edge. Cells stay on their rank, and triangles stay similar."""
+    """Halve every edge, `times` times over. Collective.
+
+    Cells stay on their rank, and triangles stay similar. The result's parent is `grid`.
+    """
     require_room_for_cells(grid.comm, grid.total_cells * 2.0 ** min(grid.tdim * times, 1000))
     fine = grid
     for _ in range(times):
@@ -31,13 +35,19 @@ def refine_uniformly(grid: Grid, times: int = 1) -> Grid:
 
 
 def bisect(grid: Grid, cells: Array, all_edges: Array | None = None, wrap: Wrap | None = None) -> Grid:
-    """Bisect the longest edge of the flagged cells, and as many neighbours as keep cells in shape.
+    """Refine by longest-edge bisection. Collective.
+
+    Edges are marked until every triangle with a marked edge has its longest edge marked too, which keeps the
+    cells in shape.
 
     Args:
         grid: What to refine.
-        cells: One flag per cell.
-        all_edges: Flags the cells to halve in every direction instead.
-        wrap: Makes periodic sides refine alike.
+        cells: Flags the cells whose longest edge is to be cut.
+        all_edges: Flags the cells all of whose edges are to be cut.
+        wrap: The periodic sides, which are then cut alike.
+
+    Returns:
+        The conforming refined grid, whose parent is `grid`.
     """
     edges, edge_map = grid.entities(1), grid.index_map(1)
     ranks = _edge_ranks(grid)
@@ -58,7 +68,17 @@ def bisect(grid: Grid, cells: Array, all_edges: Array | None = None, wrap: Wrap 
 
 
 def shrink_towards(grid: Grid, vertices: Array, fraction: float = 0.5, wrap: Wrap | None = None) -> Grid:
-    """Add one geometric layer around the vertices flagged in a (cell, vertex) array."""
+    """Add one layer of geometric grading, by cutting every edge at some vertices. Collective.
+
+    Args:
+        grid: What to refine.
+        vertices: Flags the (cell, vertex) to grade towards.
+        fraction: The part of each edge that is left at the flagged vertex.
+        wrap: The periodic sides, which are then cut alike.
+
+    Returns:
+        The refined grid, whose parent is `grid`.
+    """
     if wrap is not None:
         vertices = wrap.flag_twins(grid, vertices, 0)
     numbers = grid.entities(0)
@@ -68,7 +88,7 @@ def shrink_towards(grid: Grid, vertices: Array, fraction: float = 0.5, wrap: Wra
 
 
 def rebalance(grid: Grid) -> Grid:
-    """The same cells spread evenly again, if refinement has piled them up on some rank."""
+    """Partition the cells again if some rank has too many, or else return `grid` itself. Collective."""
     comm = grid.comm
     if not global_any(comm, grid.num_cells > _IMBALANCE * grid.total_cells / comm.size + 8):
         return grid
@@ -78,11 +98,18 @@ def rebalance(grid: Grid) -> Grid:
 
 
 def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
-    """Cut the edges flagged in a (cell, local edge) array on which neighbours agree.
+    """Cut some edges. Collective.
 
-    Each cell is bisected along its cut edges, longest first. A face's pieces then depend on that
-    face alone, so the result is conforming. `fractions` place the cuts, from each local edge's
-    first vertex; the default is the midpoint.
+    Each cell is bisected along its cut edges, longest first. A face's pieces then depend on that face alone,
+    so the result is conforming.
+
+    Args:
+        grid: What to refine.
+        marked: Flags the (cell, local edge) to cut. The cells that share an edge must agree.
+        fractions: (cell, local edge), where to cut, from the edge's first vertex. By default, halfway.
+
+    Returns:
+        The refined grid, whose parent is `grid`. Its cells stay on their parents' ranks.
     """
     comm, tdim = grid.comm, grid.tdim
     parents, slots, facets = _children(tdim, marked, _edge_ranks(grid))
@@ -127,7 +154,7 @@ def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
 
 
 def _child_nodes(grid: Grid, parents: Array, origin: Lineage) -> Array:
-    """The parents' curved maps at the children's nodes; children of one shape share a table."""
+    """Evaluate the parents' curved maps at the children's nodes. Children of one shape share a table."""
     X = reference.lagrange(grid.tdim, grid.geometry_degree).points
     nodes = np.empty((len(parents), len(X), grid.gdim))
     shapes, shape_of = np.unique(origin.corners, axis=0, return_inverse=True)
@@ -138,9 +165,10 @@ def _child_nodes(grid: Grid, parents: Array, origin: Lineage) -> Array:
 
 
 def _edge_ranks(grid: Grid) -> Array:
-    """(cell, local edge): 0 for the longest edge, and so on.
+    """Rank each (cell, local edge) by length, from 0 for the longest.
 
-    Position breaks ties, so that the order is the same on any number of ranks and on periodic twins.
+    Lengths are compared in single precision, and position breaks ties. So the order is the same on any number
+    of ranks, and on periodic twins.
     """
     corners, ends = grid.corners(), reference.entities(grid.tdim, 1)
     a, b = corners[:, ends[:, 0]], corners[:, ends[:, 1]]
@@ -167,7 +195,7 @@ def _face_edges(tdim: int) -> Array:
 
 
 def _children(tdim: int, marked: Array, ranks: Array) -> tuple[Array, Array, Array]:
-    """Each child's parent, its slots there, and the parent's facet under each of its own."""
+    """Return each child's parent, its slots there, and the parent's facet under each of its own."""
     count = marked.shape[1]
     codes = np.where(marked, ranks, count) @ (count + 1) ** np.arange(count)
     _, examples, pattern_of = np.unique(codes, return_index=True, return_inverse=True)
@@ -185,6 +213,7 @@ def _children(tdim: int, marked: Array, ranks: Array) -> tuple[Array, Array, Arr
 
 @functools.cache
 def _pattern(tdim: int, cuts: tuple[int, ...]) -> Array:
+    """Bisect the reference cell along some edges in turn. Return (child, slots or facets, vertex)."""
     edges = reference.entities(tdim, 1).tolist()
     children = [list(range(tdim + 1))]
     if tdim == 2 and len(cuts) == 3:

@@ -10,10 +10,19 @@ from fem_eig.geometry.refinement import split
 from fem_eig.runtime.parallel import Array, global_any
 
 _LEAST_VOLUME = 0.2
+"""The share of its volume that a cell must keep. One much flatter would spoil the matrices' condition."""
 
 
 def permitted_moves(grid: Grid, moves: Array) -> Array:
-    """Moves by (cell, vertex, gdim), less those that would change a region or a named boundary."""
+    """Cancel the moves that would change a region, the boundary or a named group of facets. Collective.
+
+    Args:
+        grid: The mesh.
+        moves: (cell, vertex, gdim), displacements on which the cells that share a vertex agree.
+
+    Returns:
+        The moves, with zeros for the vertices that must stay.
+    """
     labels = grid.cell_labels[:, None]
     blocked = max_at_entities(grid, labels) != -max_at_entities(grid, -labels)
     corners, tdim = grid.corners(), grid.tdim
@@ -35,7 +44,11 @@ def permitted_moves(grid: Grid, moves: Array) -> Array:
 
 
 def move_vertices(grid: Grid, moves: Array) -> Grid:
-    """Displace vertices by (cell, vertex, gdim), where that is `permitted` and flattens no cell."""
+    """Displace vertices by (cell, vertex, gdim), where `permitted_moves` allows it. Collective.
+
+    Returns:
+        A new grid without a parent, or `grid` itself if nothing moves. No move is made that flattens a cell.
+    """
     corners, moves = grid.corners(), permitted_moves(grid, moves)
     before = reference.determinant(corners[:, 1:] - corners[:, :1])
     while True:
@@ -59,7 +72,16 @@ def move_vertices(grid: Grid, moves: Array) -> Grid:
 
 
 def pull_back(grid: Grid, cells: Array, points: Array) -> Array:
-    """(cell, tdim): the reference coordinates of one point for each cell, by Newton's method if curved."""
+    """Invert the cells' maps, by Newton's method where they are curved.
+
+    Args:
+        grid: The mesh.
+        cells: (n,), local cell numbers.
+        points: (n, gdim), one for each of those.
+
+    Returns:
+        (n, tdim), the reference coordinates. They are only rough for a point well outside a curved cell.
+    """
     distinct, rows = np.unique(cells, return_inverse=True)
     nodes = grid.nodes(distinct)
     origins, nodes = nodes[:, 0], nodes - nodes[:, :1]
@@ -83,7 +105,17 @@ def pull_back(grid: Grid, cells: Array, points: Array) -> Array:
 
 
 def insert_vertex(grid: Grid, point: Array, may_move: Array | None, may_split: bool = True) -> Grid:
-    """Make a point a vertex, if it lies in the domain; by moving one flagged in `may_move` if possible."""
+    """Make a point a vertex, if it lies in the domain. Collective.
+
+    Args:
+        grid: The mesh.
+        point: (gdim,), the same on every rank.
+        may_move: Flags the (cell, vertex) that may be moved onto the point, which is tried first; or None.
+        may_split: Whether to cut cells otherwise.
+
+    Returns:
+        The new grid, or `grid` itself if nothing was done.
+    """
     comm, ends = grid.comm, reference.entities(grid.tdim, 1)
     for _ in range(grid.tdim + 1):
         cells = np.arange(grid.num_cells)

@@ -14,7 +14,7 @@ from fem_eig.geometry.domain import Domain, Groups
 from fem_eig.geometry.gmsh_model import Nodes, gmsh_model
 from fem_eig.geometry.grid import INTERIOR, Cells
 from fem_eig.geometry.incidence import cells_per_facet, entities_of, look_up, without_unused
-from fem_eig.geometry.meshed import Draft, MeshedDomain
+from fem_eig.geometry.meshing import Draft, MeshedDomain
 from fem_eig.geometry.outline import Outline
 from fem_eig.runtime.parallel import Array, Comm
 

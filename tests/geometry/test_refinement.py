@@ -5,9 +5,9 @@ from mpi4py import MPI
 
 import fem_eig
 from fem_eig.geometry import reference
-from fem_eig.geometry.given import as_domain
 from fem_eig.geometry.grid import INTERIOR
 from fem_eig.geometry.refinement import bisect, rebalance, refine_uniformly, shrink_towards
+from fem_eig.geometry.user_mesh import as_domain
 from fem_eig.runtime.exchange import fetch, sum_at
 from fem_eig.runtime.parallel import allgather, global_min
 

@@ -30,7 +30,7 @@ def test_a_large_mesh_is_made_coarse_and_refined_by_all_ranks(shape, monkeypatch
     whole = domain.grid(1, 1e-4)
     sizes, draft = [], domain.draft
     monkeypatch.setattr(domain, "draft", lambda size, shrink: sizes.append(size) or draft(size, shrink))
-    monkeypatch.setattr("fem_eig.geometry.meshed._MOST_ON_ONE_RANK", whole.total_cells / 3)
+    monkeypatch.setattr("fem_eig.geometry.meshing._MOST_ON_ONE_RANK", whole.total_cells / 3)
     grid = domain.grid(1, 1e-4)
     assert comm.bcast(sizes)[0] == pytest.approx(2 * domain.size / domain.diameter)
     assert 0.7 < grid.total_cells / whole.total_cells < 2

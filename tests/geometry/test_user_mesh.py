@@ -7,8 +7,8 @@ from measuring import area, conforms, volume
 from mpi4py import MPI
 
 from fem_eig import InputError
-from fem_eig.geometry.given import as_domain
 from fem_eig.geometry.refinement import rebalance, refine_uniformly
+from fem_eig.geometry.user_mesh import as_domain
 
 pytestmark = pytest.mark.parallel
 comm = MPI.COMM_WORLD

@@ -28,8 +28,11 @@ _CELL_VOLUMES = {1: 1.0, 2: 0.4, 3: 0.2}
 _MOST_ON_ONE_RANK = 200_000
 """A mesh of more cells is made coarser, and then refined by all ranks."""
 _LEAST_JACOBIAN = 0.1
+"""Of a curved cell, over the straight one's. It is only sampled, so it needs a margin above zero."""
 _ATTEMPTS = 5
+"""Meshes to try, if cells fold or fit badly. The last has cells a third as large as the first."""
 _SHRINK = 0.75
+"""The ratio of their cell sizes, which about doubles the number of cells each time."""
 _MOST_GROWTH = 8
 """How many times more cells a smaller misfit is worth."""
 
@@ -45,6 +48,8 @@ class Draft:
 
 @dataclass
 class _Fit:
+    """Curved cells, and why a finer draft might be better."""
+
     cells: Cells
     folded: bool = False
     """Whether some cells were left straight because they would have folded."""
@@ -64,10 +69,15 @@ class MeshedDomain(Domain):
 
     @abstractmethod
     def draft(self, size: float, shrink: float) -> Draft:
-        """Cells of about this size, relative to the diameter, or smaller if need be; all times `shrink`."""
+        """Mesh the shape with straight cells. Only rank 0 calls this.
+
+        Args:
+            size: The largest cell size, relative to the diameter. Small features may get smaller cells.
+            shrink: A factor on all cell sizes, the shape's own too.
+        """
 
     def _first_cells(self, size: float, misfit: float) -> Cells:
-        """Unfolded cells within the misfit, or as near to it as a reasonable mesh gets."""
+        """Mesh ever finer until no cell folds and the misfit is met, or until that stops paying."""
         fits = [_fit(self.draft(size, 1), misfit)]
         while len(fits) < _ATTEMPTS and (fits[-1].folded or (fits[-1].too_coarse and self.size is None)):
             draft = self.draft(size, _SHRINK ** len(fits))
@@ -98,7 +108,7 @@ class MeshedDomain(Domain):
 
 
 def _fit(draft: Draft, target: float) -> _Fit:
-    """The cells at the lowest geometry degree that meets the target, or else at the best one."""
+    """Curve the cells, at the lowest geometry degree that meets a target misfit, or else at the best one."""
     if draft.carriers is None or draft.project is None:
         return _Fit(draft.cells)
     cells, carriers = _separate_curved_facets(draft.cells, draft.carriers)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_eig.geometry.grid import Grid, Lineage, cells_of
-from fem_eig.geometry.in_place import grid_in_place
+from fem_eig.geometry.prepartitioned import grid_in_place
 from fem_eig.runtime.communicators import lasting_communicator
 from fem_eig.runtime.parallel import Array, Comm, global_any
 

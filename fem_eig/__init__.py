@@ -12,10 +12,9 @@ if TYPE_CHECKING:
     from fem_eig.formats import read_mesh
     from fem_eig.geometry.box import box, radial
     from fem_eig.geometry.shapes import ball, polygon
-    from fem_eig.output.archive import load
     from fem_eig.problem.files import read_problem
     from fem_eig.problem.problem import Problem
-    from fem_eig.spectrum import Spectrum
+    from fem_eig.spectrum import Spectrum, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,7 +41,7 @@ _HOMES = {
     "Spectrum": "spectrum",
     "ball": "geometry.shapes",
     "box": "geometry.box",
-    "load": "output.archive",
+    "load": "spectrum",
     "polygon": "geometry.shapes",
     "radial": "geometry.box",
     "read_mesh": "formats",

@@ -1,25 +1,28 @@
 """`solve`: checks the options and picks the method."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from fem_eig import methods
-from fem_eig.adaptivity.adaptive import adaptive
-from fem_eig.adaptivity.plates.adaptive import adaptive_plate
+from fem_eig.adaptivity.estimators import ESTIMATORS
+from fem_eig.adaptivity.loop import solve_to_tolerance
 from fem_eig.bounds.enclosure import with_bounds
 from fem_eig.bounds.hypotheses import require_hypotheses
+from fem_eig.discretisation import kernels
 from fem_eig.discretisation.elements import choose_element
 from fem_eig.errors import InputError
 from fem_eig.methods.steps.entry import require_problem
 from fem_eig.methods.windows import window
-from fem_eig.options import DEFAULT_TOL, checked
+from fem_eig.options import Options, require_nested
 from fem_eig.problem.problem import Problem
+from fem_eig.runtime.parallel import collective
 from fem_eig.runtime.progress import phase, running
 from fem_eig.spectrum import Spectrum
 
-# Options that answer the same question: one given to `solve` displaces its rivals in a file.
-_RIVALS = {"interval": ("count", "near"), "near": ("interval",), "count": ("interval",)}
+_ALWAYS_TAKEN = ("method", "element", "bounds")
+"""The options that choose the route, and so have an effect on each."""
+_TAKEN_WITH_TOL = ("tol", "count", "near", "interval", "refinements", "max_dofs", "start")
 
 
 def solve(
@@ -68,72 +71,94 @@ def solve(
     Raises:
         InputError: On every rank, if the problem or an option is wrong.
     """
-    arguments = dict(locals())
-    require_problem(problem)
-    given = checked(
-        {name: value for name, value in arguments.items() if name not in ("problem", "start", "progress")}
-    )
-    displaced = {rival for name in given for rival in _RIVALS.get(name, ())}
-    options = {
-        name: value for name, value in checked(problem.options).items() if name not in displaced
-    } | given
-    if "interval" in options and options.keys() & {"count", "near"}:
-        raise InputError("interval asks for every eigenvalue in it, so leave out count and near.")
-    if start is not None:
-        options["start"] = start
+    options = Options(
+        count=count,
+        near=near,
+        interval=interval,  # type: ignore[arg-type]
+        tol=tol,
+        degree=degree,
+        coarse_degree=coarse_degree,
+        refinements=refinements,
+        method=method,
+        element=element,
+        subdomains=subdomains,
+        sweeps=sweeps,
+        indicator=indicator,
+        bounds=bounds,
+        max_dofs=max_dofs,
+    ).over(require_problem(problem).options)
+    element = choose_element(problem, options.element, options.degree).name
+    # An element that has no estimator has one degree, so choosing it chooses the degree.
+    to_tolerance = bool(options.tol or not (options.degree or options.method or element not in ESTIMATORS))
+    run = (_route_to_tolerance if to_tolerance else _route_on_given_mesh)(problem, options, element, start)
     with running(problem.domain.comm, progress):
-        return _dispatch(problem, options)
+        if not options.bounds:
+            return run()
+        with phase("bounds"):
+            require_hypotheses(problem)
+        return with_bounds(problem, run(), options.tolerance if to_tolerance else None)
 
 
-def _dispatch(problem: Problem, options: dict[str, Any]) -> Spectrum:
-    element = choose_element(problem, options.pop("element", None), options.get("degree")).name
-    # Crouzeix-Raviart elements have one degree, so choosing them chooses it.
-    if not options.keys() & {"tol", "degree", "method"} and element != "crouzeix-raviart":
-        options["tol"] = DEFAULT_TOL
-    wants_bounds = options.pop("bounds", False)
-    function, where = _route(element, options)
-    if element != "lagrange":
-        options["element"] = element
-    for name in sorted(options.keys() - inspect.signature(function).parameters.keys()):
-        cure = "Leave it out, or give degree instead of tol." if function is adaptive else "Leave it out."
-        raise InputError(f"{name} has no effect {where}. {cure}")
-    if not wants_bounds:
-        return function(problem, **options)
-    with phase("bounds"):
-        require_hypotheses(problem)
-    return with_bounds(problem, function(problem, **options), options.get("tol"))
-
-
-def _route(element: str, options: dict[str, Any]) -> tuple[Callable[..., Spectrum], str]:
-    """The function that does the work, and its name in messages. Removes a method that it does not take."""
-    method = options.get("method", "local" if element == "lagrange" else "direct")
-    if element != "lagrange" and method not in ("direct", "jacobi-davidson"):
+def _route_to_tolerance(
+    problem: Problem, options: Options, element: str, start: Spectrum | None
+) -> Callable[[], Spectrum]:
+    """The adaptive loop, ready to run. Refuses the options that it cannot honour."""
+    if options.method not in (None, "local", "direct"):
         raise InputError(
-            f"The method {method} works with Lagrange elements only, not with "
-            f"{'a plate and its element ' if element == 'morley' else 'the element '}{element}. "
-            "Use the method direct or jacobi-davidson, or leave it out."
+            f"The method {options.method} works on a given mesh, not to a tol. Leave out one of the two."
         )
-    if "tol" in options:
-        if method not in ("local", "direct"):
-            raise InputError(
-                f"The method {method} works on a given mesh, not to a tol. Leave out one of the two."
-            )
-        if element == "lagrange":
-            return adaptive, "when solving to a tolerance"
-        if element != "morley":
-            raise InputError(
-                f"The element {element} works on a given mesh, not to a tol. Leave out one of the two; "
-                "for values from below to a tol, ask for bounds."
-            )
-        if "degree" in options:
-            raise InputError("A plate solved to a tol chooses its own degree. Leave out one of the two.")
-        options.pop("method", None)
-        return adaptive_plate, "when solving a plate to a tolerance"
-    options.pop("method", None)
-    if options.keys() & {"near", "interval"}:
+    if element not in ESTIMATORS:
+        raise InputError(
+            f"The element {element} works on a given mesh, not to a tol. Leave out one of the two; "
+            "for values from below to a tol, ask for bounds."
+        )
+    estimator = ESTIMATORS[element](options)
+    _require_method_for(problem, options.method or "direct", element)
+    if options.degree and "degree" not in estimator.takes:
+        raise InputError(
+            f"A {problem.kind} solved to a tol chooses its own degree. Leave out one of the two."
+        )
+    where = "when solving to a tolerance. Leave it out, or give degree instead of tol"
+    _require_effect(options, start, (*_TAKEN_WITH_TOL, *estimator.takes), where)
+    require_nested(options.coarse_degree, estimator.first_degrees(problem.domain.tdim)[-1])
+
+    def run() -> Spectrum:
+        with collective(problem.domain.comm):
+            kernels.library()  # Here, since later a failure on one rank would leave the others waiting.
+        return solve_to_tolerance(problem, estimator, start)
+
+    return run
+
+
+def _route_on_given_mesh(
+    problem: Problem, options: Options, element: str, start: Spectrum | None
+) -> Callable[[], Spectrum]:
+    """A published method, or the solver for windows, ready to run. Refuses options that it does not take."""
+    method = options.method or ("local" if element == "lagrange" else "direct")
+    _require_method_for(problem, method, element)
+    function, where = getattr(methods, method.replace("-", "_")), f"with the method {method} and no tol"
+    if options.near is not None or options.interval:
         if method not in ("local", "direct"):
             raise InputError(
                 f"The method {method} finds the lowest eigenvalues only. Leave it out for near or interval."
             )
-        return window, "with near or interval"
-    return getattr(methods, method.replace("-", "_")), f"with the method {method} and no tol"
+        function, where = window, "with near or interval"
+    # The methods are public functions with their papers' arguments, so these go to them by name.
+    parameters = inspect.signature(function).parameters
+    _require_effect(options, start, parameters, f"{where}. Leave it out")
+    given = options.given() | {"element": element, "start": start}
+    return lambda: function(problem, **{name: given[name] for name in given.keys() & parameters.keys()})
+
+
+def _require_method_for(problem: Problem, method: str, element: str) -> None:
+    if element != "lagrange" and method not in ("direct", "jacobi-davidson"):
+        raise InputError(
+            f"The method {method} works with Lagrange elements only, not with a {problem.kind} and the "
+            f"element {element}. Use the method direct or jacobi-davidson, or leave it out."
+        )
+
+
+def _require_effect(options: Options, start: Spectrum | None, taken: Collection[str], where: str) -> None:
+    for name in sorted([*options.given(), *["start"] * (start is not None)]):
+        if name not in taken and name not in _ALWAYS_TAKEN:
+            raise InputError(f"{name} has no effect {where}.")

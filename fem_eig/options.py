@@ -1,17 +1,22 @@
 """The options of a solve: the keywords of `solve`, the [solve] table and the command's flags."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from fem_eig.errors import InputError, brief, choice, integer, real, unknown
 
 MAX_DEGREE = 8
+"""Beyond this, cell matrices cost more to form and factorise than the unknowns that they save."""
 DEFAULT_COUNT = 6
 DEFAULT_TOL = 1e-5
 
 METHODS = ("local", "two-grid", "multilevel", "defect", "jacobi-davidson", "extrapolation", "direct")
 ELEMENTS = ("lagrange", "crouzeix-raviart", "morley")
 INDICATORS = ("correction", "recovery", "flux-jump")
+
+_RIVALS = {"interval": ("count", "near"), "near": ("interval",), "count": ("interval",)}
+"""Options that answer the same question: one given to `solve` displaces its rivals in a file."""
 
 
 def _tolerance(name: str, value: Any) -> float:
@@ -77,11 +82,49 @@ OPTIONS = {
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that are set, each checked and converted."""
+    """The options that are not None, each checked and converted. Raises InputError for a wrong one."""
     for name in options:
         if name not in OPTIONS:
             raise unknown("option", name, OPTIONS)
     return {name: OPTIONS[name].check(name, value) for name, value in options.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of one solve. None stands for one that was left out; `fem_eig.solve` explains each."""
+
+    count: int | None = None
+    near: float | None = None
+    interval: tuple[float, float] | None = None
+    tol: float | None = None
+    degree: int | None = None
+    coarse_degree: int | None = None
+    refinements: int | None = None
+    method: str | None = None
+    element: str | None = None
+    subdomains: int | Sequence[Any] | None = None
+    sweeps: int | None = None
+    indicator: str | None = None
+    bounds: bool | None = None
+    max_dofs: int | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """`tol`, or its default."""
+        return self.tol or DEFAULT_TOL
+
+    def given(self) -> dict[str, Any]:
+        """Those that were not left out, by name."""
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def over(self, defaults: Mapping[str, Any]) -> "Options":
+        """These options, checked, with a problem file's [solve] table for those that were left out."""
+        given = checked(self.given())
+        displaced = {rival for name in given for rival in _RIVALS.get(name, ())}
+        merged = {name: value for name, value in checked(defaults).items() if name not in displaced} | given
+        if "interval" in merged and merged.keys() & {"count", "near"}:
+            raise InputError("interval asks for every eigenvalue in it, so leave out count and near.")
+        return Options(**merged)
 
 
 def require_nested(coarse_degree: int | None, degree: int | None) -> None:

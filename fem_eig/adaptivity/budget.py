@@ -2,44 +2,40 @@
 
 import math
 
+from fem_eig.adaptivity.estimators.base import Estimator
 from fem_eig.adaptivity.shortfall import OUT_OF_DOFS, OUT_OF_MEMORY
-from fem_eig.discretisation.space import bytes_needed, estimated_size
-from fem_eig.geometry.grid import Grid
-from fem_eig.problem.problem import Problem
+from fem_eig.problem.operator import Operator
 from fem_eig.runtime.memory import available_bytes
+from fem_eig.runtime.parallel import Comm
+
+_MEMORY_SHARE = 0.65
+"""Of what is available at the start. The rest is for earlier steps, and for the roughness of the forecast."""
 
 
 class Budget:
-    """How many unknowns a step may have."""
+    """The limits of `max_dofs` and of memory. Every method is collective.
 
-    def __init__(self, problem: Problem, max_dofs: int | None, modes: int) -> None:
-        self.max_dofs, self._modes = max_dofs, modes
-        self._bytes = 0.5 * available_bytes(problem.domain.comm)
-        self._tdim = problem.domain.tdim
+    Args:
+        comm: The ranks whose memory counts.
+        estimator: Knows what a step takes.
+        modes: How many are carried.
+    """
 
-    def _bytes_for(self, grid: Grid, degree: int) -> float:
-        # Below three dimensions there must be room to factorise too.
-        return (
-            bytes_needed(grid, degree, self._modes)
-            + 3000 * (self._tdim < 3) * estimated_size(grid, degree)[0]
-        )
+    def __init__(self, comm: Comm, estimator: Estimator, modes: int) -> None:
+        self._estimator, self._modes = estimator, modes
+        self.max_dofs = estimator.options.max_dofs or math.inf
+        self._bytes = _MEMORY_SHARE * available_bytes(comm)
 
-    def has_memory_for(self, grid: Grid, degree: int) -> bool:
-        return self._bytes_for(grid, degree) < 1.3 * self._bytes
+    def memory_headroom(self, operator: Operator, degree: int) -> float:
+        """How many times more cells would still fit in memory, with the final estimate."""
+        return self._bytes / self._estimator.bytes_needed(operator, degree, self._modes)
 
-    def dofs(self, grid: Grid, degree: int) -> float:
-        """At a degree."""
-        return min(
-            self.max_dofs or math.inf,
-            self._bytes / self._bytes_for(grid, degree) * estimated_size(grid, degree)[0],
-        )
+    def headroom(self, operator: Operator, degree: int) -> float:
+        """How many times more cells both limits allow; below 1 if this space is too large."""
+        dofs = self._estimator.count_dofs(operator.grid, degree)
+        return min(self.max_dofs / dofs, self.memory_headroom(operator, degree))
 
-    def reason(self, grid: Grid, degree: int) -> str:
-        if self.max_dofs is not None and self.dofs(grid, degree) == self.max_dofs:
-            return OUT_OF_DOFS.format(self.max_dofs)
-        return OUT_OF_MEMORY
-
-
-def lagrange_dofs(grid: Grid, degree: int) -> int:
-    """The dimension of the Lagrange space. Collective."""
-    return sum(grid.index_map(dim).size_global * math.comb(degree - 1, dim) for dim in range(grid.tdim + 1))
+    def reason(self, operator: Operator, degree: int) -> str:
+        """The tighter limit, in words."""
+        is_memory = self.headroom(operator, degree) == self.memory_headroom(operator, degree)
+        return OUT_OF_MEMORY if is_memory else OUT_OF_DOFS.format(self.max_dofs)

@@ -1,13 +1,21 @@
 """The error indicators of Dai, Shen and Zhou (2008, section 4), and marking by them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from fem_eig.adaptivity.assessment import Step
+from fem_eig.adaptivity.budget import Budget
+from fem_eig.adaptivity.shortfall import Shortfall
 from fem_eig.coefficients.sampling import Sampler
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
+from fem_eig.geometry.refinement import bisect, rebalance
 from fem_eig.methods.steps.modes import Modes
+from fem_eig.problem.operator import Operator
 from fem_eig.runtime.exchange import sum_at
 from fem_eig.runtime.parallel import Array, allreduce, global_max
+from fem_eig.runtime.progress import phase
 
 
 def _fluxes(modes: Modes, X: Array) -> tuple[Array, Array]:
@@ -73,7 +81,7 @@ def flux_jump(modes: Modes) -> Array:
 INDICATORS = {"recovery": recovery, "flux-jump": flux_jump}
 
 
-def bulk(grid: Grid, indicators: Array, share: float = 0.5) -> Array:
+def mark_bulk(grid: Grid, indicators: Array, share: float = 0.5) -> Array:
     """Flags the fewest cells that hold this share of the indicators' sum (Doerfler 1996)."""
     wanted = share * allreduce(grid.comm, indicators.sum())
     low, high = 0.0, global_max(grid.comm, indicators)
@@ -82,3 +90,24 @@ def bulk(grid: Grid, indicators: Array, share: float = 0.5) -> Array:
         enough = allreduce(grid.comm, indicators[indicators >= middle].sum()) >= wanted
         low, high = (middle, high) if enough else (low, middle)
     return indicators >= low * (1 - 1e-9)
+
+
+@phase("mesh")
+def bisect_by_indicator(
+    step: Step, indicator: Callable[[Modes], Array], allowed: Array, budget: Budget
+) -> Operator:
+    """The problem on the step's mesh, bisected where an indicator is largest. Collective.
+
+    Args:
+        step: The last step.
+        indicator: One of INDICATORS.
+        allowed: (mode,): the discretisation error to stay below. Each mode weighs by its excess over that.
+        budget: Limits the result; Shortfall is raised past it.
+    """
+    space, indicators = step.modes.space, indicator(step.modes)
+    sums = allreduce(space.comm, indicators.sum(axis=0)).clip(np.finfo(float).tiny)
+    marked = mark_bulk(space.grid, indicators @ (step.discretisation / allowed / sums))
+    fine = space.operator.on(rebalance(bisect(space.grid, marked, wrap=space.operator.wrap)))
+    if budget.headroom(fine, space.degree) < 1:
+        raise Shortfall(budget.reason(fine, space.degree))
+    return fine

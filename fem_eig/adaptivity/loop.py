@@ -1,194 +1,200 @@
-"""The adaptive loop: solve, estimate, plan, refine, until every estimate meets the tolerance."""
+"""The adaptive loop: solve, estimate, count, plan, refine.
+
+It stops when every error bar meets the tolerance, rests on a final estimate, and no eigenvalue can be
+missing. Otherwise it raises `Shortfall`, and the best step is returned with that reason.
+"""
 
 import math
 
 import numpy as np
 
-from fem_eig.adaptivity.assessment import Assessment, Solved, assess
-from fem_eig.adaptivity.budget import Budget, lagrange_dofs
-from fem_eig.adaptivity.enrichment import measured, richer_degree
-from fem_eig.adaptivity.estimate import estimate
-from fem_eig.adaptivity.first_mesh import too_coarse_for_waves
-from fem_eig.adaptivity.indicators import INDICATORS, bulk
-from fem_eig.adaptivity.planning import Planner, refined, room_to_halve
-from fem_eig.adaptivity.shortfall import Stop
+from fem_eig.adaptivity import shortfall
+from fem_eig.adaptivity.assessment import Step, assess
+from fem_eig.adaptivity.budget import Budget
+from fem_eig.adaptivity.completeness import Completeness
+from fem_eig.adaptivity.estimators.base import Estimate, Estimator, Solution
+from fem_eig.adaptivity.first_space import create_first_space
+from fem_eig.adaptivity.indicators import INDICATORS, bisect_by_indicator
+from fem_eig.adaptivity.planning import refine_by_plan
+from fem_eig.adaptivity.shortfall import Shortfall
 from fem_eig.adaptivity.stepping import Stepper
-from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
-from fem_eig.geometry.refinement import bisect, rebalance
-from fem_eig.methods.steps.sweeping import good_shift
-from fem_eig.options import MAX_DEGREE
-from fem_eig.problem.singularities import SMOOTH
-from fem_eig.runtime.parallel import Array, allreduce, global_any
-from fem_eig.runtime.progress import phase, record, report
+from fem_eig.discretisation.subdomains import partition
+from fem_eig.methods.steps.coarse import num_guards
+from fem_eig.methods.steps.wanted import Wanted
+from fem_eig.methods.windows import window_spectrum
+from fem_eig.options import DEFAULT_COUNT
+from fem_eig.problem.problem import Problem
+from fem_eig.runtime.memory import require_memory
+from fem_eig.runtime.parallel import Array, allreduce
+from fem_eig.runtime.progress import record, report
+from fem_eig.spectrum import Spectrum
 
-_ROUNDING = "rounding errors allow no more digits"
-_TOO_SINGULAR = "a singularity is too strong for floating point, so even the estimate is in doubt"
-_HEDGE = 2.5
-"""By about this much, extrapolation overstates what a correction then measures."""
-_MOST_STEPS = 60
 _PATIENCE = 8
-"""Steps without progress before giving up."""
+"""Steps without progress before giving up. Bisection by an indicator gets four times as many."""
+_MOST_STEPS = 8 * _PATIENCE
+_PROMISING = 3.0
+"""A step whose final estimate is expected within this factor of the tolerance gets one."""
+_MOST_GROWTH = 8
+"""Of the number of cells, for the sake of states that no mode has shown yet, between two solves."""
 
 
-class Loop:
+def solve_to_tolerance(problem: Problem, estimator: Estimator, start: Spectrum | None) -> Spectrum:
+    """Eigenvalues within `tol` of the exact ones, or the best that can be had. Collective.
+
+    Args:
+        problem: What to solve.
+        estimator: That of the problem's elements, with the options of the solve.
+        start: An earlier result, whose mesh and modes are reused where they suit.
+    """
+    options, comm = estimator.options, problem.domain.comm
+    count = options.count or DEFAULT_COUNT
+    wanted, budget = (
+        Wanted(count, options.near, options.interval),
+        Budget(comm, estimator, count + num_guards(count)),
+    )
+    require_memory(comm, 2000.0 * count**2, f"Finding {count} modes", "Lower the count.")
+    space, saw_everything, start = create_first_space(problem, estimator, wanted, budget, start)
+    loop = _Loop(wanted, estimator, budget, Stepper(wanted, estimator, start))
+    causes, is_interrupted = [] if saw_everything else [shortfall.UNSEEN_FEATURES], False
+    try:
+        loop.run(space)
+    except shortfall.CUT_SHORT as error:
+        if loop.best is None:
+            raise
+        causes.append(shortfall.cause_of(error))
+        is_interrupted = not isinstance(error, Shortfall)
+    return loop.create_result(causes, may_work=not is_interrupted)
+
+
+class _Loop:
     """The steps of one run."""
 
-    def __init__(self, stepper: Stepper, budget: Budget, degree: int | None, indicator: str) -> None:
-        self._stepper, self._budget, self._degree = stepper, budget, degree
-        self._indicator = INDICATORS.get(indicator)
-        self._pace = 4 if self._indicator else 1
-        """Bisection by an indicator takes this many times more steps."""
+    def __init__(self, wanted: Wanted, estimator: Estimator, budget: Budget, stepper: Stepper) -> None:
+        self._wanted, self._estimator, self._budget, self._stepper = wanted, estimator, budget, stepper
+        self._completeness = Completeness(wanted, estimator)
+        self._indicator = INDICATORS.get(estimator.options.indicator or "")
         self._caution = 1.0
         """A factor on the estimates, raised when a later step shows that one was too low."""
-        self._margin = 1.0
-        """How much of the last estimate's safety factor a correction is expected to remove."""
-        self.best: Assessment | None = None
+        self.best: Step | None = None
 
     def run(self, space: Space) -> None:
-        """Step until the tolerance is met; raise Stop if it cannot be."""
-        first, last, stalled = space.grid, None, 0
-        for _ in range(_MOST_STEPS * self._pace):
-            step = self._step(space, last)
+        """Step until the result stands; raise Shortfall if it cannot."""
+        first, last, stalled, pace = space.grid, None, 0, 4 if self._indicator else 1
+        for _ in range(_MOST_STEPS * pace):
+            step = self._take_step(space, last)
             best = self.best or step
             is_news = step.contradicts(best)
             stalled = 0 if best is step or is_news or step.excess < max(1, 0.9 * best.excess) else stalled + 1
-            if step.excess < 1.5 * best.excess or is_news:
+            if step.excess < max(1, 1.5 * best.excess) or is_news:
                 self.best = step
-            if stalled and np.any(
-                (step.errors > step.allowed) & (step.errors < 1e3 * step.noise) & (step.noise > step.allowed)
-            ):
-                raise Stop(_ROUNDING)
-            coarse = self._too_coarse(step)
-            if step.excess <= 1 and not global_any(space.comm, coarse):
-                self.best = step
-                if self._stepper.doubt:
-                    raise Stop(self._stepper.doubt)
+            if step.excess <= 1 and step.estimate.is_final and self._completeness.covers(step):
                 return
-            if stalled >= _PATIENCE * self._pace:
+            noise = step.estimate.noise
+            if stalled and np.any(
+                (step.errors > step.allowed) & (step.errors < 1e3 * noise) & (noise > step.allowed)
+            ):
+                raise Shortfall(shortfall.ROUNDING)
+            if stalled >= _PATIENCE * pace:
                 break
-            space, last = self._next_space(step, coarse), step
+            space, last = self._create_next_space(step), step
             # Only the first mesh, on which the user's Functions may live, and the last need stay.
             last.modes.space.grid.forget_between(first)
-        raise Stop("refinement has stopped reducing the error, so even its estimate is in doubt")
+        raise Shortfall(shortfall.STALLED)
 
-    def _step(self, space: Space, last: Assessment | None) -> Assessment:
-        """Solve and assess; and before accepting the result, make sure that it misses nothing."""
-        stepper = self._stepper
-        step = self._assess(stepper.solve(space, last), last)
-        if step.excess <= 1 and (again := stepper.completed(step)) is not None:
-            step = self._assess(again, None)
+    def _take_step(self, space: Space, last: Step | None) -> Step:
+        """Solve, estimate and count."""
+        stepper, completeness, tol = self._stepper, self._completeness, self._estimator.tol
+        solution = stepper.solve(space, last)
+        if last is not None:
+            self._check_estimate(last, solution)
+        step = self._assess(solution)
+        self.best = self.best or step
+        if not completeness.covers(step) and completeness.count(step) is False and not solution.is_counted:
+            step = self._assess(stepper.solve_directly(space))  # The sweeps may have missed a mode.
+            completeness.count(step)
         values, errors = step.modes.values[step.chosen], step.errors[step.chosen]
         record(space.degree, space.dofs, stepper.sweeps, values.tolist(), errors=errors.tolist())
-        self.best = self.best or step
-        reached = step.excess * stepper.tol
+        reached = step.excess * tol
         text = f"degree {space.degree}, {space.dofs} dofs: estimated error {reached:.1e}"
-        report(text, math.log(min(reached, 1)) / math.log(stepper.tol))
+        report(text, math.log(min(reached, 1)) / math.log(tol))
         return step
 
-    def _will_measure(self, space: Space) -> bool:
-        """Whether the result will be checked by a correction, as against extrapolated alone.
+    def _check_estimate(self, last: Step, solution: Solution) -> None:
+        """Values cannot move by more than the last step's true errors; if they beat its bars, widen ours."""
+        values = solution.modes.values
+        if last.solution.skipped == solution.skipped and len(last.errors) == len(values):
+            telling = last.errors < 1e-2 * last.allowed / self._estimator.tol
+            telling &= (self._wanted.clearances(values) == 0) & self._completeness.covers(last)
+            shortage = 1.2 * (np.abs(last.modes.values - values) / last.errors)[telling].max(initial=0)
+            self._caution = max(math.sqrt(self._caution), min(self._caution * shortage, 100))
 
-        Extrapolation is enough for polynomial coefficients on straight tetrahedra, where a
-        correction would cost more than the solve.
-        """
-        grid, terms = space.grid, space.operator.sampled_terms
-        assert terms is not None
-        if space.degree == 1:
-            return True
-        if grid.tdim == 3 and space.degree > 2 and is_exact(terms.in_cells(), grid):
-            return False
-        return self._budget.has_memory_for(grid, richer_degree(grid.tdim, space.degree))
+    def _assess(self, solution: Solution, insist: bool = False) -> Step:
+        """The step, with a final estimate if it may be the last or `insist` is set, and if there is room."""
+        space, tol = solution.modes.space, self._estimator.tol
 
-    def _assess(self, solved: Solved, last: Assessment | None) -> Assessment:
-        modes, wanted, tol = solved.modes, self._stepper.wanted, self._stepper.tol
-        if (
-            last is not None
-            and last.solved.skipped == solved.skipped
-            and len(last.errors) == len(modes.values)
-        ):
-            # The values cannot have fallen by more than the last step's true errors.
-            telling = (last.errors < 1e-2 * last.allowed / tol) & (wanted.clearances(modes.values) == 0)
-            underestimate = 1.2 * ((last.modes.values - modes.values) / last.errors)[telling].max(initial=0)
-            self._caution = max(math.sqrt(self._caution), min(self._caution * underestimate, 100))
-        found = estimate(modes) if modes.space.degree > 1 else None
-        self._margin, will_measure = 1.0, self._will_measure(modes.space)
-        if found is not None:
-            step = assess(solved, found.scaled(self._caution), wanted, tol)
-            if not will_measure or (step.excess > 3 * _HEDGE and modes.space.grid.tdim > 1):
-                self._margin = _HEDGE if will_measure else 1
-                return step
-        shift = good_shift(modes.values, modes.shift) if solved.skipped == 0 else modes.shift
-        return assess(solved, measured(modes, shift, found).scaled(self._caution), wanted, tol)
+        def is_promising(estimate: Estimate) -> bool:
+            excess = assess(estimate, self._wanted, tol, self._caution).excess / estimate.overstatement
+            is_wanted = insist or excess < _PROMISING or space.grid.tdim == 1
+            return is_wanted and self._budget.memory_headroom(space.operator, space.degree) >= 1
 
-    def _too_coarse(self, step: Assessment) -> Array:
-        space = step.modes.space
-        top = step.modes.values[max(step.chosen.stop - 1, 0)]
-        return too_coarse_for_waves(
-            space.operator, top, space.degree, step.estimate.singularities.in_cells < SMOOTH
+        return assess(self._estimator.estimate(solution, is_promising), self._wanted, tol, self._caution)
+
+    def _create_next_space(self, step: Step) -> Space:
+        space, budget = step.modes.space, self._budget
+        operator, degree = space.operator, space.degree
+        if step.excess <= 1 and not step.estimate.is_final:
+            raise Shortfall(shortfall.OUT_OF_MEMORY)
+        try:
+            if step.excess > 1 and self._indicator:
+                operator = bisect_by_indicator(step, self._indicator, _reducible_allowance(step), budget)
+            elif step.excess > 1:
+                operator, degree = refine_by_plan(step, _reducible_allowance(step), self._estimator, budget)
+            stop = None
+        except Shortfall as error:  # These modes are as good as they get, but others may still hide.
+            stop = str(error)
+        if not self._completeness.covers(step):
+            cells = operator.grid.total_cells
+            most_cells = min(budget.headroom(operator, degree) * cells, max(_MOST_GROWTH * cells, 2000))
+            operator = self._completeness.refine(operator, degree, step, most_cells)
+        if operator is space.operator and degree == space.degree:
+            is_cramped = budget.headroom(operator, degree) < _MOST_GROWTH
+            raise Shortfall(stop or (budget.reason(operator, degree) if is_cramped else shortfall.UNCOUNTED))
+        operator.grid.forget_between(space.grid)
+        return self._estimator.create_space(operator, degree)
+
+    def create_result(self, causes: list[str], may_work: bool) -> Spectrum:
+        """The best step, with the causes of any shortfall. If `may_work`, its estimate is made final."""
+        step, tol = self.best, self._estimator.tol
+        assert step is not None
+        if may_work and not step.estimate.is_final:
+            step = self._assess(step.solution, insist=True)
+        if not self._completeness.covers(step):
+            causes = list(dict.fromkeys([*causes, shortfall.UNCOUNTED]))
+        errors, reason = self._completeness.error_bars(step)[step.chosen], None
+        if causes:
+            reached = tol * (errors / step.allowed[step.chosen]).max(initial=0)
+            reason = (
+                f"{', and '.join(causes)}; the estimated relative error is {reached:.1e}, for tol = {tol:g}"
+            )
+        parts = partition(step.modes.space.operator, self._estimator.options.subdomains)
+        solution, method = step.solution, self._stepper.method
+        return window_spectrum(
+            solution.modes, solution.skipped, step.chosen, method, errors=errors, reason=reason, parts=parts
         )
 
-    def _next_space(self, step: Assessment, coarse: Array) -> Space:
-        allowed = self._allowed_discretisation(step)
-        if self._indicator or step.excess <= 1:
-            return self._bisected(step, coarse, allowed)
-        return self._planned(step, coarse, allowed)
 
-    def _allowed_discretisation(self, step: Assessment) -> Array:
-        grid = step.modes.space.grid
-        # What refinement cannot reduce leaves less for what it can; past that, refining is futile.
-        too_small = room_to_halve(grid) == 0
-        floors = {
-            _ROUNDING: step.rounding,
-            "the curved boundary or interface cannot be followed more closely": step.estimate.geometry,
-            _TOO_SINGULAR: allreduce(
-                grid.comm, (step.estimate.singular + step.estimate.smooth)[too_small].sum(axis=0)
-            ),
-        }
-        floor = np.sum(list(floors.values()), axis=0)
-        allowed = np.maximum(step.allowed - floor, 0.3 * floor) + floors[_TOO_SINGULAR]
-        if np.any(floor > 0.75 * step.allowed) and np.all(step.discretisation <= allowed):
-            raise Stop(max(floors, key=lambda reason: (floors[reason] / step.allowed).max()))
-        return allowed
-
-    def _bisected(self, step: Assessment, coarse: Array, allowed: Array) -> Space:
-        space, budget = step.modes.space, self._budget
-        operator, grid, marked = space.operator, space.grid, coarse
-        if self._indicator and step.excess > 1:
-            indicators = self._indicator(step.modes)
-            sums = allreduce(space.comm, indicators.sum(axis=0)).clip(np.finfo(float).tiny)
-            marked = marked | bulk(grid, indicators @ (step.discretisation / allowed / sums))
-        with phase("mesh"):
-            fine = rebalance(bisect(grid, marked, coarse, operator.wrap)).forget_between(grid)
-        if lagrange_dofs(fine, space.degree) > budget.dofs(fine, space.degree):
-            raise Stop(budget.reason(fine, space.degree))
-        return Space(operator.on(fine), space.degree)
-
-    def _planned(self, step: Assessment, coarse: Array, allowed: Array) -> Space:
-        space, budget = step.modes.space, self._budget
-        operator, grid = space.operator, space.grid
-        highest = min(MAX_DEGREE, space.degree + 3)
-        is_strong = step.estimate.singularities.in_cells < 2
-        singular = allreduce(grid.comm, step.estimate.singular[is_strong].sum(axis=0))
-        if grid.tdim == 3 and np.any(singular > np.maximum(allowed, 0.1 * step.discretisation)):
-            # A singularity takes so many tetrahedra that high degrees and overshooting are both dear.
-            highest = min(highest, max(space.degree, 5 if self._stepper.tol >= 1e-5 else 6))
-            allowed = allowed * min(2, max(1, step.excess / 10))
-        degrees = range(space.degree, (self._degree or highest) + 1)
-        most_cells = {p: budget.dofs(grid, p) * grid.total_cells / lagrange_dofs(grid, p) for p in degrees}
-        with phase("estimates"):
-            planner = Planner(
-                grid, space.degree, step.estimate, allowed * min(1, 0.9 * step.excess), self._margin
-            )
-        while True:
-            with phase("estimates"):
-                plan = planner.cheapest(degrees, most_cells)
-            if plan is None:
-                is_cramped = most_cells[space.degree] < 4 * grid.total_cells
-                raise Stop(budget.reason(grid, space.degree) if is_cramped else _TOO_SINGULAR)
-            plan.halvings[coarse, 0] = plan.halvings[coarse, 0].clip(1 / grid.tdim)
-            fine = refined(operator, step.estimate, plan, step.modes.values[0])
-            overrun = lagrange_dofs(fine, plan.degree) / budget.dofs(fine, plan.degree)
-            if overrun <= 1:
-                return Space(operator.on(fine), plan.degree)
-            most_cells[plan.degree], coarse = 0.95 * plan.cells / overrun, np.zeros_like(coarse)
+def _reducible_allowance(step: Step) -> Array:
+    """(mode,): what is left for the discretisation. Raises Shortfall where refining further is futile."""
+    estimate = step.estimate
+    on_least_cells = (estimate.singular + estimate.smooth)[estimate.room == 0].sum(axis=0)
+    floors = {
+        shortfall.ROUNDING: estimate.rounding,
+        shortfall.CURVED: estimate.geometry,
+        shortfall.TOO_SINGULAR: allreduce(step.modes.space.comm, on_least_cells),
+    }
+    floor = np.sum(list(floors.values()), axis=0)
+    allowed = np.maximum(step.allowed - floor, 0.3 * floor) + floors[shortfall.TOO_SINGULAR]
+    if np.any(floor > 0.75 * step.allowed) and np.all(step.discretisation <= allowed):
+        raise Shortfall(max(floors, key=lambda reason: (floors[reason] / step.allowed).max()))
+    return allowed

@@ -5,13 +5,18 @@ from fem_eig.errors import SolverError
 OUT_OF_MEMORY = "the available memory ended first"
 OUT_OF_DOFS = "the budget of max_dofs = {} ended first"
 UNSEEN_FEATURES = "a coefficient has features too narrow for the budget to resolve"
+ROUNDING = "rounding errors allow no more digits"
+CURVED = "the curved boundary or interface cannot be followed more closely"
+TOO_SINGULAR = "a singularity is too strong for floating point"
+STALLED = "refinement has stopped reducing the error, so even its estimate is in doubt"
+UNCOUNTED = "the eigenvalues could not be counted, so one may be missing"
 
 
-class Stop(Exception):
-    """Its message is the cause."""
+class Shortfall(Exception):
+    """The loop can go no further. The message is the cause."""
 
 
-CUT_SHORT = (Stop, KeyboardInterrupt, MemoryError, SolverError)
+CUT_SHORT = (Shortfall, KeyboardInterrupt, MemoryError, SolverError)
 """After these, the best step so far is still worth having."""
 
 
@@ -22,8 +27,3 @@ def cause_of(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return OUT_OF_MEMORY
     return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)
-
-
-def shortfall(cause: str | None, excess: float, tol: float) -> str | None:
-    """A Spectrum's `reason`, for a result whose estimate is `excess` times what is allowed."""
-    return cause and f"{cause}; the estimated relative error is {excess * tol:.1e}, for tol = {tol:g}"

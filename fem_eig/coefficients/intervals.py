@@ -109,8 +109,9 @@ def isolated_zeros(expression: Expr, bounds: Array) -> Array | None:
     dim, extent = len(bounds), bounds[:, 1] - bounds[:, 0]
     halves = np.indices([2] * dim).reshape(dim, -1).T
     low, size = bounds[None, :, 0], extent
-    while np.any(size > 4e-16 * np.abs(bounds).max(axis=1)):
-        least, most = enclose(expression, low, low + 1.001 * size)
+    rounding = 4e-16 * np.abs(bounds).max(axis=1)  # A side may be a zero only so nearly, as pi / 2 of cos.
+    while np.any(size > rounding):
+        least, most = enclose(expression, low - rounding, low + size + rounding)
         low, size = low[(least <= 0) & (most >= 0)], size / 2
         if len(low) == 0:
             return low
@@ -122,4 +123,4 @@ def isolated_zeros(expression: Expr, bounds: Array) -> Array | None:
         same = (np.abs(low - low[0]) < 1e-7 * extent).all(axis=1)
         points.append(low[same].mean(axis=0) + size / 2)
         low = low[~same]
-    return np.array(points)
+    return np.clip(points, *bounds.T)

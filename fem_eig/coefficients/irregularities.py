@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
+import ufl
 from ufl import classes
 
-from fem_eig.coefficients.trees import Expr, contains, is_explicit, is_polynomial, nodes
+from fem_eig.coefficients.trees import Expr, has_switches, is_explicit, is_polynomial, nodes
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
-_SWITCHES = (classes.Conditional, classes.MinValue, classes.MaxValue)
 
 
 def _explicit(candidates: Iterator[Expr]) -> list[Expr]:
@@ -68,6 +68,10 @@ def poles(coefficients: list[Expr]) -> list[Expr]:
                 isinstance(exponent, classes.ScalarValue) and float(exponent) > 0 and float(exponent) % 1 == 0
             ):
                 yield from _factors(node.ufl_operands[0])
+        elif isinstance(node, classes.Tan):
+            yield ufl.cos(node.ufl_operands[0])
+        elif isinstance(node, classes.Asin | classes.Acos):
+            yield 1 - node.ufl_operands[0] ** 2
         elif isinstance(node, classes.Atan2):
             yield node.ufl_operands[0] ** 2 + node.ufl_operands[1] ** 2
         for operand in node.ufl_operands:
@@ -76,18 +80,34 @@ def poles(coefficients: list[Expr]) -> list[Expr]:
     return _explicit(each for coefficient in coefficients for each in candidates(coefficient))
 
 
+def smooth_factors(coefficients: list[Expr]) -> list[Expr]:
+    """The factors of each coefficient's smooth pieces: where one vanishes, so may the coefficient."""
+
+    def candidates(node: Expr) -> Iterator[Expr]:
+        if isinstance(node, classes.Condition):
+            return
+        if is_explicit(node) and not has_switches(node):
+            yield from _factors(node)
+        else:
+            for operand in node.ufl_operands:
+                yield from candidates(operand)
+
+    pieces = (each for coefficient in coefficients for each in candidates(coefficient))
+    return _explicit(each for each in pieces if not each.ufl_shape)
+
+
 def profiles(coefficients: list[Expr]) -> list[Expr]:
     """The continuous terms and factors that are not polynomials: any of them may be a narrow peak."""
 
     def candidates(node: Expr) -> Iterator[Expr]:
         if isinstance(node, classes.Division):
             yield from candidates(node.ufl_operands[0])
-            if is_explicit(node.ufl_operands[1]) and not contains(node.ufl_operands[1], *_SWITCHES):
+            if is_explicit(node.ufl_operands[1]) and not has_switches(node.ufl_operands[1]):
                 yield 1 / node.ufl_operands[1]
         elif (
             isinstance(node, classes.Sum | classes.Product | classes.Condition)
             or not is_explicit(node)
-            or contains(node, *_SWITCHES)
+            or has_switches(node)
         ):
             for operand in node.ufl_operands:
                 yield from candidates(operand)

@@ -101,27 +101,40 @@ def cell_coefficients(function: Any, cells: Array | slice = ALL) -> Array:
 
 
 class Sampler:
-    """Evaluates expressions at the same reference points of some cells of a grid."""
+    """Evaluates expressions at the same reference points of some cells of a grid.
+
+    Args:
+        grid: The mesh.
+        X: (point, tdim), in the reference cell.
+        cells: Which of this rank's cells.
+    """
 
     def __init__(self, grid: Grid, X: Array, cells: Array | slice = ALL) -> None:
-        self._grid, self._X, self._cells = grid, X, cells
+        self._grid, self._X, self.cells = grid, X, cells
+
+    @classmethod
+    def on_facets(cls, grid: Grid, mask: Array) -> list["Sampler"]:
+        """One for each local facet, at points inside the facets that a (cell, local facet) mask flags."""
+        tdim = grid.tdim
+        inside = reference.barycentric(reference.quadrature(tdim - 1, 7)[0]) if tdim > 1 else np.ones((1, 1))
+        corners = reference.vertices(tdim)[reference.entities(tdim, tdim - 1)]
+        return [cls(grid, inside @ each, np.flatnonzero(flags)) for each, flags in zip(corners, mask.T)]
 
     @functools.cached_property
     def points(self) -> Array:
         """(cell, point, gdim)."""
-        return self._grid.points(self._X, self._cells)
+        return self._grid.points(self._X, self.cells)
 
     def __call__(self, expression: Expr) -> Array:
         """(cell, point)."""
         if isinstance(expression, LITERALS):
-            return np.broadcast_to(
-                float(expression), (len(self._grid.cell_labels[self._cells]), len(self._X))
-            )
-        return evaluate(expression, self.points, self._function_values)
+            return np.broadcast_to(float(expression), (len(self._grid.cell_labels[self.cells]), len(self._X)))
+        return evaluate(expression, self.points, self.function_values)
 
-    def _function_values(self, function: Any) -> Array:
+    def function_values(self, function: Any) -> Array:
+        """(cell, point, *shape) for a nodal Function."""
         phi = reference.basis(function.ufl_element().basix_element, self._X)
-        values = phi @ cell_coefficients(function, self._cells)
+        values = phi @ cell_coefficients(function, self.cells)
         return values.reshape(*values.shape[:2], *function.ufl_shape)
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from fem_eig.coefficients.sampling import Sampler
 from fem_eig.coefficients.trees import Expr, scalar_form
 from fem_eig.geometry.grid import Grid
 from fem_eig.runtime.parallel import Array
@@ -66,7 +65,7 @@ class Terms:
         """Those, and the coefficients on the boundary."""
         return self.in_cells() + [c for _, c in self.robin + self.steklov]
 
-    def diffusion_at(self, sample: Sampler) -> Array:
+    def diffusion_at(self, sample: Callable[[Expr], Array]) -> Array:
         """(cell, point, gdim, gdim)."""
         values = {a: sample(a) for row in self.diffusion for a in row}
         return np.moveaxis(np.array([[values[a] for a in row] for row in self.diffusion]), (0, 1), (2, 3))

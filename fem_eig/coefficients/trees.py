@@ -29,6 +29,11 @@ def contains(expression: Expr, *kinds: type) -> bool:
     return any(isinstance(node, kinds) for node in nodes(expression))
 
 
+def has_switches(expression: Expr) -> bool:
+    """Whether the expression chooses between branches, and so may jump or kink."""
+    return contains(expression, classes.Conditional, classes.MinValue, classes.MaxValue)
+
+
 def substitute(expression: Expr, rule: Callable[[Expr, Callable[[Expr], Expr]], Expr | None]) -> Expr:
     """Rewrite from the top. `rule(node, descend)` gives a node's replacement, or None to go on."""
     return _rewrite(expression, rule, {})

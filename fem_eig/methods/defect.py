@@ -30,7 +30,6 @@ from fem_eig.methods.two_grid import correct_on_fine_grid
 from fem_eig.options import DEFAULT_COUNT, switch
 from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
-from fem_eig.problem.singularities import find_singularities
 from fem_eig.runtime.parallel import Array, allgather, global_any, warn
 from fem_eig.runtime.progress import phase, report
 from fem_eig.spectrum import Spectrum
@@ -44,7 +43,7 @@ def _singular_points(operator: Operator) -> Array:
     grid = operator.grid
     if grid.tdim == 2 and operator.terms is not None:
         # Curved cells meet at slightly more than a straight angle even where the boundary is smooth.
-        corners = allgather(grid.comm, grid.corners()[find_singularities(operator).at_vertices < 0.95])
+        corners = allgather(grid.comm, grid.corners()[operator.singularities.at_vertices < 0.95])
         if len(corners):
             return np.unique(corners, axis=0)
     origin = np.zeros((1, grid.gdim))

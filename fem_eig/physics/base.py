@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,7 +12,20 @@ from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import Expr
 from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid
-from fem_eig.runtime.parallel import Array
+from fem_eig.physics.singularities import Singularities
+from fem_eig.physics.waves import Waves, local_waves
+from fem_eig.runtime.parallel import Array, allgather
+
+
+class MissingIntegrals(NamedTuple):
+    """What the forms add to the potential, as a constant, on each of the cells with a pole at a vertex."""
+
+    cells: Array
+    vertices: Array
+    values: Array
+    """The integral of the potential, less what the rule makes of it."""
+    doubts: Array
+    """How far that may itself be off."""
 
 
 class Physics(ABC):
@@ -59,9 +72,36 @@ class Physics(ABC):
     def forms(self, grid: Grid, terms: Terms | None, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
         """The forms a and b for a trial and a test function, without a choice of quadrature."""
 
-    def check(self, grid: Grid, terms: Terms) -> None:  # noqa: B027
-        """Refuse a problem that has no lowest eigenvalue, and warn of conditions that have no effect."""
+    @abstractmethod
+    def singularities(self, grid: Grid, terms: Terms) -> Singularities:
+        """Where modes may be singular, from the geometry, the sides and the coefficients."""
 
-    def impenetrable_cells(self, grid: Grid, terms: Terms) -> Array:
-        """Flags the cells that no mode enters, and whose unknowns are therefore set to zero."""
-        return np.zeros(grid.num_cells, bool)
+    def waves(self, grid: Grid, terms: Terms, value: float) -> Waves:
+        """How fast any state with an eigenvalue up to `value` can vary on each cell."""
+        return local_waves(grid, terms, value, self.order)
+
+    def check(self, grid: Grid, terms: Terms, to_tolerance: bool) -> None:  # noqa: B027
+        """Refuse a problem that has no answer, and warn of conditions that have no effect.
+
+        Args:
+            grid: A first mesh.
+            terms: The coefficients on it.
+            to_tolerance: Whether the exact eigenvalues are asked for, and not those of this mesh.
+        """
+
+    def missing_integrals(self, grid: Grid, terms: Terms, degree: int) -> MissingIntegrals | None:
+        """What `forms` adds at poles to make up for quadrature, with elements of a degree, if anything."""
+        return None
+
+    def steep_cells(self, grid: Grid, terms: Terms) -> tuple[Array, Array]:
+        """Flags the cells whose matrices rounding would spoil: those that no mode enters, and the others.
+
+        The former have their unknowns set to zero, and the latter must be refined. Not collective.
+        """
+        return np.zeros(grid.num_cells, bool), np.zeros(grid.num_cells, bool)
+
+
+def first_vertex(grid: Grid, flags: Array) -> str | None:
+    """The coordinates of one flagged (cell, vertex) for a message; None if there is none. Collective."""
+    points = allgather(grid.comm, grid.corners()[flags][:1])
+    return f"({', '.join(f'{x:.4g}' for x in points[0])})" if len(points) else None

@@ -101,14 +101,8 @@ def _least_diffusion(terms: Terms, sample: Sampler) -> Array:
 
 
 def _on_facets(grid: Grid, mask: Array, coefficient: object, rule: str, above: float) -> Array:
-    inside = (
-        reference.barycentric(reference.quadrature(grid.tdim - 1, 7)[0]) if grid.tdim > 1 else np.ones((1, 1))
-    )
     found = []
-    for local, vertices in enumerate(reference.entities(grid.tdim, grid.tdim - 1)):
-        sample = Sampler(
-            grid, inside @ reference.vertices(grid.tdim)[vertices], np.flatnonzero(mask[:, local])
-        )
+    for sample in Sampler.on_facets(grid, mask):
         values = sample(coefficient)
         _require(np.isfinite(values) & (values > above), values, sample.points, rule)
         found.append(values.ravel())

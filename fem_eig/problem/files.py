@@ -24,10 +24,10 @@ _SHAPES = {
     "polygon": ("holes", "size"),
     "ball": ("size",),
     "radial": ("cells", "size"),
-    "file": ("size",),
+    "file": ("size", "dim"),
 }
 _TABLES: dict[str, Iterable[str]] = {
-    "domain": (*_SHAPES, "cells", "holes", "size"),
+    "domain": (*_SHAPES, "cells", "holes", "size", "dim"),
     "operator": (*COEFFICIENT_KEYS, "kind"),
     "boundary": (),
     "solve": options.OPTIONS,

@@ -9,11 +9,17 @@ from fem_eig.coefficients.coefficient import BY_REGION
 from fem_eig.coefficients.sampling import can_evaluate, interpolant
 from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import Expr, nodes
+from fem_eig.errors import InputWarning
+from fem_eig.geometry.box import Box
+from fem_eig.geometry.contacts import find_contacts
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import Wrap
+from fem_eig.physics.base import first_vertex
+from fem_eig.physics.singularities import Singularities
 from fem_eig.physics.survey import Survey, survey
+from fem_eig.physics.waves import Waves
 from fem_eig.problem.problem import Problem
-from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.parallel import Array, warn
 
 _STAND_IN_DEGREE = 6
 """Of the interpolants that stand in for coefficients in estimates: about that of the adaptive spaces."""
@@ -28,8 +34,6 @@ class Operator:
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self.problem, self.grid, self.physics = problem, grid, problem._physics
         self.boundary = self.physics.boundary
-        self.is_plate = problem.kind == "plate"
-        self.user_forms = problem._user_forms
 
     def on(self, grid: Grid) -> "Operator":
         """The same problem on another grid."""
@@ -74,12 +78,42 @@ class Operator:
         """Flags the cells that no mode enters, and whose unknowns are set to zero."""
         if self.survey is None or self.sampled_terms is None:
             return np.zeros(self.grid.num_cells, bool)
-        return self.physics.impenetrable_cells(self.grid, self.sampled_terms)
+        return self.physics.steep_cells(self.grid, self.sampled_terms)[0]
 
-    def check(self) -> None:
-        """Refuse a problem that has no lowest eigenvalue, and warn of what has no effect. Collective."""
+    @functools.cached_property
+    def singularities(self) -> Singularities:
+        """Where modes may be singular. The operator must have `terms`."""
+        assert self.sampled_terms is not None
+        return self.physics.singularities(self.grid, self.sampled_terms)
+
+    def waves(self, value: float) -> Waves:
+        """How fast any state up to an eigenvalue can vary. The operator must have `terms`. Collective."""
+        assert self.sampled_terms is not None
+        return self.physics.waves(self.grid, self.sampled_terms, value)
+
+    def check(self, to_tolerance: bool = False) -> None:
+        """Refuse a problem that has no answer, and warn of what has no effect. Collective.
+
+        Args:
+            to_tolerance: Whether the exact eigenvalues are asked for, and not those of this mesh.
+        """
         if self.survey is not None and self.sampled_terms is not None:
-            self.physics.check(self.grid, self.sampled_terms)
+            self.physics.check(self.grid, self.sampled_terms, to_tolerance)
+        if not to_tolerance:
+            self.warn_of_contacts("but on a given mesh the parts share an unknown there")
+
+    def warn_of_contacts(self, consequence: str) -> Array:
+        """Warn if parts of the mesh meet in a vertex, and flag those (cell, vertex). Collective."""
+        contacts = np.zeros((self.grid.num_cells, self.grid.tdim + 1), bool)
+        if not isinstance(self.problem.domain, Box):  # A box has none, and may have a million cells.
+            contacts = find_contacts(self.grid)
+        if where := first_vertex(self.grid, contacts):
+            message = (
+                f"Parts of the domain meet in only one vertex or edge, at {where}. A contact of no width "
+                f"joins nothing, {consequence}. To join the parts, let them overlap."
+            )
+            warn(self.grid.comm, message, InputWarning)
+        return contacts
 
     def forms(self, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
         """The forms a and b for a trial and a test function, without a choice of quadrature. Collective."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fem_eig.errors import InputError, choice, real, unknown
-from fem_eig.geometry.given import as_domain
+from fem_eig.geometry.user_mesh import as_domain
 from fem_eig.physics import EQUATIONS, Physics
 from fem_eig.physics.membrane.user_forms import UserForms
 
@@ -57,7 +57,6 @@ class Problem:
                 f'{key} applies to {owners[0]}s only: set kind = "{owners[0]}", or leave it out.'
             )
         self._physics: Physics = equation(self.domain, {**equation.defaults, **given}, boundary)
-        self._user_forms: Any = None
         self.options: dict[str, Any] = {}
         """Defaults for `solve`; a problem file's [solve] table."""
 
@@ -76,7 +75,7 @@ class Problem:
             boundary: Where u is "dirichlet" (the default), "periodic" or free ("neumann").
         """
         problem = cls(domain)
-        problem._physics = problem._user_forms = UserForms(problem.domain, a, b, boundary)
+        problem._physics = UserForms(problem.domain, a, b, boundary)
         return problem
 
     def __repr__(self) -> str:

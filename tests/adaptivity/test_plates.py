@@ -11,7 +11,7 @@ from scipy.special import ivp, jvp
 
 import fem_eig
 from fem_eig import AccuracyWarning, InputError
-from fem_eig.adaptivity.plates import adaptive
+from fem_eig.adaptivity import loop
 
 HINGED = "simply-supported"
 VANISHING = {"clamped": [0, 1], HINGED: [0, 2], "free": [2, 3]}
@@ -154,7 +154,7 @@ def test_the_budget_ends_with_honest_errors():
 
 @pytest.mark.parametrize("bounds", [False, True])
 def test_an_interrupt_keeps_the_last_step(monkeypatch, bounds):
-    monkeypatch.setattr(adaptive, "record", lambda *_, **__: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(loop, "record", lambda *_, **__: signal.raise_signal(signal.SIGINT))
     with pytest.warns(AccuracyWarning, match="interrupted"):
         spectrum = fem_eig.solve(unit_box(2, kind="plate", boundary=HINGED), 4, tol=1e-9, bounds=bounds)
     assert not spectrum.converged and spectrum.lower is None

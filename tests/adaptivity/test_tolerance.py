@@ -23,7 +23,6 @@ from scipy import special
 from fem_eig import AccuracyWarning, InputError, InputWarning, Problem, ball, box, polygon, radial, solve
 from fem_eig.adaptivity import loop
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.singularities import find_singularities
 
 CHECKERBOARD = [14.4285177722, 30.4681779484, 37.8302318752]
 
@@ -62,7 +61,7 @@ def test_a_curved_jump_in_a_curved_domain():
 def test_a_change_of_boundary_condition_along_a_straight_side():
     half = Problem(polygon([[-1, 0], [0, 0], [1, 0], [1, 1], [-1, 1]]), boundary={"edge1": "neumann"})
     assert_meets(solve(half, 3, tol=1e-6), solve(half, 3, tol=1e-11).values, 1e-6)
-    exponents = find_singularities(Operator(half, half.domain.grid(30, 0))).at_vertices
+    exponents = Operator(half, half.domain.grid(30, 0)).singularities.at_vertices
     assert exponents.min() == pytest.approx(0.5)
 
 
@@ -165,7 +164,7 @@ def test_an_interrupt_leaves_the_last_finished_step(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(loop, "refined", interrupt)
+    monkeypatch.setattr(loop, "refine_by_plan", interrupt)
     with pytest.warns(AccuracyWarning, match="interrupted"):
         spectrum = solve(Problem(polygon(LSHAPE)), 3, tol=1e-9)
     assert spectrum.values.tolist() == spectrum.history[-1]["values"]

@@ -5,7 +5,7 @@ import ast
 from launching import ROOT
 
 LAYERS = [
-    *["__main__", "cli", "gallery", "driver", "output", "bounds", "adaptivity", "methods", "spectrum"],
+    *["__main__", "cli", "gallery", "driver", "bounds", "adaptivity", "methods", "spectrum", "output"],
     *["algebra", "discretisation", "problem", "physics", "coefficients", "formats", "geometry"],
     *["runtime", "options", "errors"],
 ]
@@ -20,4 +20,4 @@ def test_imports_point_down():
                 other = node.module.split(".")[1]
                 if LAYERS.index(other) < LAYERS.index(layer):
                     upward.add((layer, other))
-    assert upward == {("spectrum", "output")}
+    assert upward == set()

@@ -6,15 +6,24 @@ from typing import Any, ClassVar
 import numpy as np
 import ufl
 
-from fem_eig.coefficients.coefficient import Coefficient
-from fem_eig.coefficients.sampling import Sampler
+from fem_eig.coefficients.coefficient import Coefficient, cellwise
+from fem_eig.coefficients.irregularities import poles
+from fem_eig.coefficients.quadrature import highest_degree
+from fem_eig.coefficients.sampling import Sampler, can_evaluate
 from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import LITERALS, Expr, scalar_form
+from fem_eig.errors import InputError, InputWarning
 from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid
-from fem_eig.physics.base import Physics
-from fem_eig.runtime.parallel import Array, global_any
+from fem_eig.physics.base import MissingIntegrals, Physics, first_vertex
+from fem_eig.physics.membrane.binding import add_pole_waves, add_surface_waves, confinement
+from fem_eig.physics.membrane.corners import corner_exponents
+from fem_eig.physics.membrane.pole_quadrature import find_missing_integrals
+from fem_eig.physics.membrane.poles import Poles, find_poles
+from fem_eig.physics.singularities import SMOOTH, Singularities
+from fem_eig.physics.waves import Waves, local_waves
+from fem_eig.runtime.parallel import Array, global_any, warn
 
 
 class Membrane(Physics):
@@ -62,18 +71,67 @@ class Membrane(Physics):
         ]
         dx, ds = ufl.Measure("dx", grid.msh), ufl.Measure("ds", grid.msh, subdomain_data=parts)
         on_facets = [c * u * v * ds(number) for number, (_, c) in enumerate(sides)]
-        a = sum(on_facets[: len(terms.robin)], (energy + terms.potential * u * v) * dx)
+        potential = terms.potential
+        if (missing := self.missing_integrals(grid, terms, u.ufl_element().embedded_superdegree)) is not None:
+            potential += cellwise(
+                grid, np.bincount(missing.cells, missing.values, grid.num_cells) / grid.volumes
+            )
+        a = sum(on_facets[: len(terms.robin)], (energy + potential * u * v) * dx)
         b = sum(on_facets[len(terms.robin) :], terms.density * u * v * dx)
         return a, b
 
-    def impenetrable_cells(self, grid: Grid, terms: Terms) -> Array:
-        """Cells at a pole so repulsive that rounding would spoil their matrices.
+    def _poles(self, grid: Grid, terms: Terms) -> Poles:
+        held = self.boundary.facets(grid, "dirichlet")
+        return find_poles(grid, terms, held, self.domain.diameter, completes=not self.has_user_forms)
 
-        A mode falls by more than exp(-1000) across such a cell, in which V spans eleven orders of magnitude.
+    def missing_integrals(self, grid: Grid, terms: Terms, degree: int) -> MissingIntegrals | None:
+        if not poles([terms.potential]) or not all(map(can_evaluate, terms.everywhere())):
+            return None
+        at_poles = self._poles(grid, terms).is_integrable
+        if not global_any(grid.comm, at_poles):
+            return None
+        return find_missing_integrals(grid, terms.potential, at_poles, highest_degree(grid.tdim, degree))
+
+    def singularities(self, grid: Grid, terms: Terms) -> Singularities:
+        found = self._poles(grid, terms)
+        corners = corner_exponents(grid, terms, self.boundary, found.is_degenerate)
+        exponents = np.minimum(corners, found.exponents)
+        along_edges = (corners < SMOOTH).any(axis=1) & (grid.tdim == 3)
+        return Singularities(exponents, np.minimum(exponents.min(axis=1), found.in_cells), along_edges)
+
+    def waves(self, grid: Grid, terms: Terms, value: float) -> Waves:
+        held, found = self.boundary.facets(grid, "dirichlet"), self._poles(grid, terms)
+        confined = confinement(grid, held, self.domain.bounds) if terms.is_diagonal else 0.0
+        waves = local_waves(grid, terms, value, self.order, found.relief if found.hardy else None, confined)
+        add_pole_waves(waves, grid, terms, value, found)
+        add_surface_waves(waves, grid, terms, value)
+        return waves
+
+    def check(self, grid: Grid, terms: Terms, to_tolerance: bool) -> None:
+        found = self._poles(grid, terms)
+        if where := first_vertex(grid, found.is_unbounded):
+            raise InputError(
+                f"The potential falls too steeply towards {where} for the diffusion there: the energy has no "
+                "lower bound, so there is no lowest eigenvalue. Weaken it, or soften the pole, as in "
+                "-1 / sqrt(x^2 + 0.01)."
+            )
+        if where := first_vertex(grid, found.is_released):
+            message = (
+                f"The diffusion vanishes on the Dirichlet side at {where}, as on a cylinder's axis, so that "
+                'condition has no effect in the limit and only slows convergence. Make the side "neumann".'
+            )
+            warn(grid.comm, message, InputWarning)
+
+    def steep_cells(self, grid: Grid, terms: Terms) -> tuple[Array, Array]:
+        """At a repulsive pole V may span so many orders in a cell that its lower values are lost in rounding.
+
+        Where (kappa h)^2 is above 1e6 throughout, a mode falls by more than exp(-1000) across the cell.
         """
         if isinstance(terms.potential, LITERALS):
-            return super().impenetrable_cells(grid, terms)
+            return super().steep_cells(grid, terms)
         sample = Sampler(grid, reference.shrunk(reference.vertices(grid.tdim), 1e-3))
-        V, A = sample(terms.potential), sample(terms.diffusion[0][0])
-        is_high = (V / A).min(axis=1) * grid.diameters**2 > 1e6
-        return is_high & (V.max(axis=1) > 1e11 * V.min(axis=1))
+        with np.errstate(all="ignore"):
+            heights = sample(terms.potential) / sample(terms.diffusion[0][0]) * grid.diameters[:, None] ** 2
+            least, most = heights.min(axis=1), heights.max(axis=1)
+            is_steep = most > np.maximum(1e11 * least, 1e16)
+        return is_steep & (least > 1e6), is_steep & ~(least > 1e6)

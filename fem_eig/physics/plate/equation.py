@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import ufl
 
 from fem_eig.coefficients.coefficient import Coefficient
@@ -12,6 +13,8 @@ from fem_eig.errors import InputError, real
 from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid
 from fem_eig.physics.base import Physics
+from fem_eig.physics.plate.corners import corner_exponents, refuse_blunt_hinges
+from fem_eig.physics.singularities import Singularities
 
 
 class Plate(Physics):
@@ -47,3 +50,12 @@ class Plate(Physics):
         energy = terms.diffusion[0][0] * ((1 - nu) * ufl.inner(Hu, Hv) + nu * ufl.tr(Hu) * ufl.tr(Hv))
         dx = ufl.Measure("dx", grid.msh)
         return (energy + terms.potential * u * v) * dx, terms.density * u * v * dx
+
+    def singularities(self, grid: Grid, terms: Terms) -> Singularities:
+        return Singularities.at_points(
+            corner_exponents(grid, self.boundary, np.abs(self.domain.bounds).max())
+        )
+
+    def check(self, grid: Grid, terms: Terms, to_tolerance: bool) -> None:
+        if to_tolerance:
+            refuse_blunt_hinges(grid, self.singularities(grid, terms).at_vertices)

@@ -14,8 +14,8 @@ import basix
 import numpy as np
 from ufl.classes import Zero
 
-from fem_eig.adaptivity.barriers import layer_factors
-from fem_eig.adaptivity.interfaces import crossed_cells
+from fem_eig.adaptivity.estimators.walls import layer_factors
+from fem_eig.adaptivity.fitting.interfaces import crossed_cells
 from fem_eig.coefficients.irregularities import has_hidden_jumps, level_sets, poles
 from fem_eig.coefficients.sampling import Sampler
 from fem_eig.coefficients.terms import Terms
@@ -23,22 +23,25 @@ from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.problem.operator import Operator
-from fem_eig.problem.singularities import SMOOTH, Singularities, find_singularities
+from fem_eig.physics.singularities import SMOOTH, Singularities
 from fem_eig.runtime.exchange import sum_rows_at
 from fem_eig.runtime.parallel import Array, allreduce
 from fem_eig.runtime.progress import phase
 
-SAFETY = 10.0
+_SAFETY = 10.0
 """On smooth cells. Without it, the extrapolation is 0.1 to 4 times the true error, typically 1."""
 _SINGULAR_SAFETY = 4.0
+"""On the power law, which the parts approach only at high degree."""
 _SLOWEST_DECAY = 0.6
+"""Keeps the geometric series finite on cells that do not resolve the mode yet."""
 _QUADRATURE_SAFETY = 4.0
+"""On the difference between two rules, whose errors may have the same sign and like sizes."""
 _GEOMETRY_SAFETY = 4.0
+"""Moving a side by a share d of the cells changes a value by about 2 d of its energy (Hadamard's formula)."""
 
 
 @dataclass
-class Estimate:
+class CellErrors:
     """The errors that refinement can reduce, as (cell, mode), and the one that it cannot."""
 
     smooth: Array
@@ -53,15 +56,6 @@ class Estimate:
     """What `smooth` and `singular` hold for the error of quadrature."""
     geometry: Array
     """Per mode, from the distance between the mesh's curved facets and the true ones."""
-
-    def scaled(self, factor: float) -> "Estimate":
-        """With more caution."""
-        return replace(self, smooth=factor * self.smooth, singular=factor * self.singular)
-
-    def reordered(self, modes: Array) -> "Estimate":
-        """For the modes with these numbers."""
-        arrays = {name: value[..., modes] for name, value in vars(self).items() if name != "singularities"}
-        return Estimate(**arrays, singularities=self.singularities)
 
 
 @functools.cache
@@ -109,24 +103,39 @@ def _energies(modes: Modes, terms: Terms, nodal: Array, cells: slice) -> Array:
 
 
 def _integrals(
-    modes: Modes, terms: Terms, nodal: Array, cells: slice, degree: int, with_diffusion: bool
+    modes: Modes, terms: Terms, nodal: Array, at_poles: Array, cells: slice, degree: int, with_diffusion: bool
 ) -> Array:
-    """(cell, mode): a(u, u) - lambda b(u, u) on each cell, by the quadrature of a degree."""
+    """(cell, mode): a(u, u) - lambda b(u, u) by the quadrature of a degree, less V times `at_poles`."""
     grid, element = modes.space.grid, modes.space.element
     X, weights = reference.quadrature(grid.tdim, degree)
     sample, J = Sampler(grid, X, cells), grid.jacobians(X, cells)
     inverses, measure = reference.inverse(J), (reference.stretch(J) * weights)[..., None]
     squares = (reference.basis(element, X) @ nodal) ** 2
-    result = (
-        measure
-        * (sample(terms.potential)[..., None] - sample(terms.density)[..., None] * modes.values)
-        * squares
-    ).sum(axis=1)
+    V, rho = sample(terms.potential)[..., None], sample(terms.density)[..., None]
+    result = (measure * (V * (squares - at_poles[cells, None]) - rho * modes.values * squares)).sum(axis=1)
     if with_diffusion:
         slopes = np.moveaxis(reference.gradients(element, X) @ (nodal - nodal[:, :1])[:, None], 1, 2)
         metric = measure[..., None] * (inverses @ terms.diffusion_at(sample) @ inverses.swapaxes(2, 3))
         result += np.einsum("cqtm,cqtm->cm", metric @ slopes, slopes)
     return result
+
+
+def _completed_integrals(modes: Modes, dof_values: Array) -> tuple[Array, Array]:
+    """(cell, mode): u^2 at the poles whose missing integrals the forms add, and the error that this leaves.
+
+    Such an integral belongs at the pole, but is spread over its cell.
+    """
+    space, operator = modes.space, modes.space.operator
+    assert operator.terms is not None
+    at_poles, errors = np.zeros((2, space.grid.num_cells, len(modes.values)))
+    if (missing := operator.physics.missing_integrals(space.grid, operator.terms, space.degree)) is not None:
+        X, weights = reference.quadrature(space.grid.tdim, 2 * space.degree)
+        nodal = space.cell_values(dof_values, missing.cells)
+        at_poles[missing.cells] = squares = nodal[np.arange(len(nodal)), missing.vertices] ** 2
+        means = weights @ (reference.basis(space.element, X) @ nodal) ** 2 / weights.sum()
+        errors[missing.cells] = 1.5 * np.abs(missing.values[:, None] * (squares - means))
+        errors[missing.cells] += missing.doubts[:, None] * squares
+    return at_poles, errors
 
 
 def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy: Array) -> Array:
@@ -143,8 +152,8 @@ def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy:
 
 
 @phase("estimates")
-def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
-    """The errors of modes of degree 2 or more. Collective."""
+def extrapolate_errors(modes: Modes, with_quadrature: bool = True) -> CellErrors:
+    """The errors of Lagrange modes of degree 2 or more, with or without that of quadrature. Collective."""
     space, grid, p = modes.space, modes.space.grid, modes.space.degree
     terms = space.operator.sampled_terms
     assert terms is not None and p > 1
@@ -155,17 +164,25 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     inexact = with_quadrature and not is_exact(terms.in_cells(), grid)
     with_diffusion = inexact and not is_exact([a for row in terms.diffusion for a in row], grid)
     width = len(reference.quadrature(grid.tdim, richer)[0]) if inexact else space.element.dim
+    at_poles, from_poles = _completed_integrals(modes, dof_values) if inexact else np.zeros((2, *shape))
     for cells in chunks(grid.num_cells, width * shape[1] // 2):
         nodal = space.cell_values(dof_values, cells)
         energies[:, cells] = _energies(modes, terms, nodal, cells)
         if inexact:
             used, better = (
-                _integrals(modes, terms, nodal, cells, degree, with_diffusion) for degree in (rule, richer)
+                _integrals(modes, terms, nodal, at_poles, cells, degree, with_diffusion)
+                for degree in (rule, richer)
             )
-            quadrature[cells] = _QUADRATURE_SAFETY * np.abs(used - better)
+            quadrature[cells] = np.abs(used - better)
 
     decay, smooth = _smooth_tails(energies, grid)
-    singularities = find_singularities(space.operator)
+    singularities = replace(
+        space.operator.singularities, in_cells=space.operator.singularities.in_cells.copy()
+    )
+    # At a pole a rule's error falls only as degree^(-4 s), so the richer one has most of it too.
+    unseen = ((rule + 2) / (richer + 2)) ** (4 * singularities.in_cells[:, None])
+    quadrature *= np.maximum(_QUADRATURE_SAFETY, 1.5 / (1 - unseen))
+    quadrature += from_poles
     is_singular = singularities.in_cells[:, None] < SMOOTH
     ratio = ((p - 1) / p) ** (4 * singularities.in_cells[:, None])
     power_law = _SINGULAR_SAFETY * energies[-1] * ratio / (1 - ratio)
@@ -191,17 +208,9 @@ def estimate(modes: Modes, with_quadrature: bool = True) -> Estimate:
     energy = allreduce(grid.comm, energies.sum(axis=(0, 1)))
     if not (isinstance(terms.potential, Zero) and not terms.robin):
         energy += np.abs(modes.values - energy)
-    return Estimate(
+    return CellErrors(
         smooth, decay, singular, singularities, energies, quadrature, _GEOMETRY_SAFETY * grid.misfit * energy
     )
-
-
-def rough_cells(operator: Operator, value: float, degree: int) -> Array:
-    """Flags the cells that touch a singularity or a wall, or that an interface crosses. Collective."""
-    assert operator.sampled_terms is not None
-    crossed = crossed_cells(operator.grid, level_sets(operator.sampled_terms.in_cells()))
-    walls = next(layer_factors(operator, [value], degree), 0) > 0
-    return crossed | walls | (find_singularities(operator).in_cells < SMOOTH)
 
 
 def _smooth_tails(energies: Array, grid: Grid) -> tuple[Array, Array]:
@@ -216,7 +225,7 @@ def _smooth_tails(energies: Array, grid: Grid) -> tuple[Array, Array]:
     waves = 4.0 * np.arange(1, degree + 1) ** 2 - 1
     turn = (around[1:] / around[:-1] * waves[-len(around) : -1, None, None]).max(axis=0)
     before, decay = np.minimum(turn / waves[-2:, None, None], _SLOWEST_DECAY)
-    return decay, SAFETY * np.maximum(energies[-1], before * energies[-2]) * decay / (1 - decay)
+    return decay, _SAFETY * np.maximum(energies[-1], before * energies[-2]) * decay / (1 - decay)
 
 
 def _patch_sums(grid: Grid, values: Array) -> Array:

@@ -4,29 +4,32 @@ import functools
 import itertools
 
 import numpy as np
+import ufl
 from ufl import classes
 
-from fem_eig.adaptivity.barriers import require_bounded_below
-from fem_eig.adaptivity.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
-from fem_eig.adaptivity.peaks import hiding_cells
+from fem_eig.adaptivity.cell_limits import room_to_halve
+from fem_eig.adaptivity.fitting.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
+from fem_eig.adaptivity.fitting.peaks import hiding_cells
 from fem_eig.coefficients.intervals import isolated_zeros
 from fem_eig.coefficients.irregularities import level_sets, poles, profiles
-from fem_eig.coefficients.sampling import evaluate
-from fem_eig.coefficients.trees import LITERALS, Expr, is_explicit, nodes, substitute
+from fem_eig.coefficients.trees import Expr, is_explicit, nodes, substitute
 from fem_eig.geometry.grid import Grid
-from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
-from fem_eig.geometry.reshaping import insert_vertex, max_at_entities
+from fem_eig.geometry.refinement import bisect, rebalance
+from fem_eig.geometry.reshaping import insert_vertex
 from fem_eig.problem.operator import Operator
-from fem_eig.problem.singularities import pole_strengths
 from fem_eig.runtime.parallel import Array, global_any
 from fem_eig.runtime.progress import report
 
-_RADIANS_PER_DEGREE = 1.5
-_MOST_CELLS_FOR_WAVES = 1500
-
 
 class Fitter:
-    """Fits grids to one problem's singular points, narrow peaks and interfaces."""
+    """Fits grids to one problem's singular points, narrow peaks and interfaces. The methods are collective.
+
+    Args:
+        operator: The problem on any grid.
+        tol: Peaks below a tenth of this share of a coefficient's range are left alone.
+        misfit: The `Grid.misfit` to aim for on curved interfaces.
+        most_cells: Where to give up refining.
+    """
 
     def __init__(self, operator: Operator, tol: float, misfit: float, most_cells: int) -> None:
         assert operator.sampled_terms is not None
@@ -55,13 +58,13 @@ class Fitter:
             return True
         return any(insert_vertex(grid, point, None) is not grid for point in self._points)
 
-    def fitted(self, grid: Grid) -> Grid:
+    def fit(self, grid: Grid) -> Grid:
         """The grid with vertices at poles, peaks resolved, and facets along interfaces."""
         first, wrap = grid, self._operator.wrap
         for number, point in enumerate(self._points):
             free = ~self._pinned(grid, number) if self._may_move else None
             grid = insert_vertex(grid, point, free, may_split=wrap is None).forget_between(first)
-        grid = self._with_peaks_seen(grid)
+        grid = self._resolve_peaks(grid)
         for number, level in enumerate(self._levels):
             grid = resolve_level(grid, level, wrap, self._most_cells)
             if not global_any(grid.comm, crossed_cells(grid, [level])):
@@ -72,14 +75,11 @@ class Fitter:
             else:
                 grid = cut_along_level(grid, level)
             grid.forget_between(first)
-        operator = self._operator.on(grid)
-        assert operator.sampled_terms is not None
-        require_bounded_below(operator, operator.sampled_terms)
-        return rebalance(self._with_wells_graded(grid)).forget_between(first)
+        return rebalance(self._resolve_steep_walls(grid)).forget_between(first)
 
     def _pinned(self, grid: Grid, count: int) -> Array:
         """(cell, vertex): those at the first `count` singular points, or on periodic sides."""
-        return self._at_points(grid, count) | ~np.isnan(self._operator.boundary.wrap(grid.corners())[..., 0])
+        return self._at_points(grid, count) | self._operator.boundary.wrap.on_sides(grid)
 
     def _at_points(self, grid: Grid, count: int) -> Array:
         """(cell, vertex): whether it is at one of the first `count` singular points."""
@@ -88,7 +88,7 @@ class Fitter:
             at |= np.linalg.norm(corners - point, axis=2) < 1e-6 * grid.diameters[:, None]
         return at
 
-    def _with_peaks_seen(self, grid: Grid) -> Grid:
+    def _resolve_peaks(self, grid: Grid) -> Grid:
         first = grid
         for _ in range(30 * grid.tdim * bool(self._profiles)):
             hiding = np.any([hiding_cells(grid, profile, self._tol) for profile in self._profiles], axis=0)
@@ -101,29 +101,15 @@ class Fitter:
         self.saw_everything = not self._profiles
         return grid
 
-    def _with_wells_graded(self, grid: Grid) -> Grid:
-        """Shrink the cells at each pole to about its Bohr radius, so that its states can appear.
-
-        At a steeply repulsive pole, shrink them until no mode enters.
-        """
+    def _resolve_steep_walls(self, grid: Grid) -> Grid:
         first = grid
-        for _ in range(12 * bool(self._points)):
+        while grid.total_cells < self._most_cells:
             operator = self._operator.on(grid)
-            terms, centroids = operator.sampled_terms, grid.centroids()
-            assert terms is not None
-            V, A = terms.potential, terms.diffusion[0][0]
-            if not is_explicit(V / A) or grid.total_cells > self._most_cells:
+            assert operator.sampled_terms is not None
+            spoilt = operator.physics.steep_cells(grid, operator.sampled_terms)[1] & (room_to_halve(grid) > 0)
+            if not global_any(grid.comm, spoilt):
                 break
-            strengths = evaluate(V / A, centroids) * grid.diameters**2
-            near, nearer = (
-                pole_strengths(operator, terms, np.arange(grid.num_cells), t) for t in (1e-2, 1e-3)
-            )
-            is_steep = ((near > 0) & (nearer > 30 * near)).any(axis=1)
-            too_large = (strengths < -25) | (is_steep & ~operator.impenetrable)
-            vertices = self._at_points(grid, len(self._points)) & too_large[:, None]
-            if not global_any(grid.comm, vertices):
-                break
-            grid = shrink_towards(grid, vertices, wrap=operator.wrap).forget_between(first)
+            grid = bisect(grid, spoilt, wrap=operator.wrap).forget_between(first)
         return grid
 
 
@@ -133,6 +119,8 @@ def _denominators(profile: Expr) -> list[Expr]:
     for node in nodes(profile):
         if isinstance(node, classes.Division):
             found.append(node.ufl_operands[1])
+        elif isinstance(node, classes.Tan):
+            found.append(ufl.cos(node.ufl_operands[0]))
         elif isinstance(node, classes.Ln) or (
             isinstance(node, classes.Power) and _is_negative(node.ufl_operands[1])
         ):
@@ -147,6 +135,8 @@ def _is_negative(exponent: Expr) -> bool:
 def _with_periodic_twins(operator: Operator, levels: list[Expr]) -> list[Expr]:
     """The level sets, after their traces on periodic sides drawn across the box: twins are cut alike."""
     axes, bounds = operator.boundary.periodic_axes, operator.problem.domain.bounds
+    if len(operator.boundary.wrap.shifts) > len(axes):
+        return []  # Skew sides cannot be cut alike, so their cells are refined along the jumps instead.
     traces = []
     for level, ends in itertools.product(levels, itertools.product((0, 1, None), repeat=len(axes))):
         fixed = {axis: float(bounds[axis, end]) for axis, end in zip(axes, ends) if end is not None}
@@ -158,15 +148,3 @@ def _with_periodic_twins(operator: Operator, levels: list[Expr]) -> list[Expr]:
 
         traces.append(substitute(level, rule))
     return [level for level in dict.fromkeys(traces) if is_explicit(level)]
-
-
-def too_coarse_for_waves(operator: Operator, value: float, degree: int, exempt: Array) -> Array:
-    """Flags cells that could not hold a mode up to this eigenvalue, or its tail beside a well."""
-    grid = operator.grid
-    assert operator.survey is not None
-    has_no_wells = all(isinstance(c, LITERALS) for c in operator.terms.in_cells())  # type: ignore[union-attr]
-    if has_no_wells or grid.total_cells > _MOST_CELLS_FOR_WAVES:
-        return np.zeros(grid.num_cells, bool)
-    wavenumbers = np.where(exempt, 0, operator.survey.wavenumbers(value))
-    nearby = np.maximum(wavenumbers, max_at_entities(grid, wavenumbers[:, None]).max(axis=1) / 3)
-    return nearby * grid.diameters > 2 * _RADIANS_PER_DEGREE * degree

@@ -1,1 +1,0 @@
-"""Plates to a tolerance."""

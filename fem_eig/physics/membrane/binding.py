@@ -1,0 +1,76 @@
+"""What poles and sides do to a membrane's waves: bind states to them, or confine the waves between them."""
+
+import numpy as np
+
+from fem_eig.coefficients.sampling import Sampler
+from fem_eig.coefficients.terms import Terms
+from fem_eig.geometry import reference
+from fem_eig.geometry.grid import Grid
+from fem_eig.physics.angles import Fans, inward_normals
+from fem_eig.physics.membrane.poles import Poles
+from fem_eig.physics.singularities import SMOOTH
+from fem_eig.physics.waves import Waves
+from fem_eig.runtime.parallel import Array, global_any, global_min
+
+
+def add_pole_waves(waves: Waves, grid: Grid, terms: Terms, value: float, poles: Poles) -> None:
+    """Raise the wave numbers, in place, where a pole binds states far smaller than its cells."""
+    for vertex, corner in enumerate(reference.vertices(grid.tdim)):
+        cells = np.flatnonzero(poles.exponents[:, vertex] < SMOOTH)
+        if not len(cells):
+            continue
+        sample = Sampler(grid, corner + 0.5 ** np.arange(40)[:, None] * (1 / (grid.tdim + 1) - corner), cells)
+        with np.errstate(all="ignore"):
+            least = np.linalg.eigvalsh(np.nan_to_num(terms.diffusion_at(sample)))[..., 0]
+            squares = (value * sample(terms.density) - sample(terms.potential)) / least
+            squares = squares - poles.relief(sample.points, grid.diameters[cells])
+        # Closer than this, the distance to the pole is lost in the rounding of the coordinates.
+        starts = grid.corners(cells)[:, vertex, None]
+        is_apart = np.abs(sample.points - starts).max(axis=2) > 1e-12 * np.abs(starts).max(axis=2)
+        rates = np.sqrt(np.where(is_apart & np.isfinite(squares), squares, 0).max(axis=1).clip(0))
+        waves.add(cells, np.sqrt((rates**2 - waves.wavenumbers[cells] ** 2).clip(0)))
+
+
+def add_surface_waves(waves: Waves, grid: Grid, terms: Terms, value: float) -> None:
+    """Raise the wave numbers, in place, on the sides that bind states up to an eigenvalue. Collective.
+
+    A side with A du/dn = alpha u binds the state exp(-alpha x / A). Here alpha is minus the Robin
+    coefficient, plus the eigenvalue times the density on a Steklov side. In a corner of angle theta the
+    rate is 1 / sin(theta / 2) times as high, which is at most pi / theta.
+    """
+    alphas, densities = np.zeros(grid.num_cells), [np.zeros(0)]
+    for factor, side_terms in ((-1.0, terms.robin), (value, terms.steklov)):
+        for mask, coefficient in side_terms:
+            for sample in Sampler.on_facets(grid, mask):
+                values = sample(coefficient)
+                alphas[sample.cells] = np.maximum(alphas[sample.cells], (factor * values).max(axis=1))
+                if side_terms is terms.steklov:
+                    densities.append(values.ravel())
+    if terms.steklov:
+        waves.side_density = global_min(grid.comm, np.concatenate(densities))
+    if not global_any(grid.comm, alphas):
+        return
+    rates = alphas / waves.stiffness
+    if grid.tdim > 1:
+        fans = Fans(grid)
+        # Every cell at a corner shares its state, also one that has no facet on the sides.
+        rates = (fans.extremes(rates[:, None])[1] * (np.pi / fans.sum(fans.angles)).clip(1)).max(axis=1)
+    waves.add(slice(None), rates)
+
+
+def confinement(grid: Grid, held: Array, bounds: Array) -> Array:
+    """For each axis, the least squared wave number that Dirichlet sides force along it. Collective.
+
+    By Poincare's inequality on lines, that is (pi / L)^2 for an extent L if every line ends on such a side
+    both ways, and a quarter of that if it does so one way. In a thin domain it takes up nearly all of k^2.
+
+    Args:
+        grid: The mesh.
+        held: Flags the (cell, local facet) that are Dirichlet.
+        bounds: (gdim, 2), the bounding box.
+    """
+    cells, facets = np.nonzero(grid.exterior & ~held)
+    centroid = reference.quadrature(grid.tdim, 1)[0]
+    normals = inward_normals(grid, centroid, cells)[np.arange(len(cells)), 0, facets]
+    open_ends = [sum(global_any(grid.comm, sign * n > 1e-6) for sign in (1, -1)) for n in normals.T]
+    return (np.pi * (1 - np.array(open_ends) / 2) / np.ptp(bounds, axis=1).clip(1e-100)) ** 2

@@ -165,9 +165,3 @@ def _explain_damage(path: Any) -> Iterator[None]:
             f"{path} is not a whole .femeig file ({error}). "
             "Only a result saved with that extension can be loaded."
         ) from None
-
-
-def __getattr__(name: str) -> Any:
-    if name == "load":  # Until fem_eig/__init__.py looks for it in spectrum.py.
-        return __import__("fem_eig.spectrum").spectrum.load
-    raise AttributeError(name)

@@ -98,7 +98,7 @@ def headline():
     for count, ranks in ((10, 1), (10, 2), (1, 1)):
         job = {"problem": "box3d", "count": count, "ranks": ranks, "cells": 32}
         goal = exact[:count], allowed[:count]
-        expert = tuned("two-grid script", TWO_GRID, *goal, [{"steps": n} for n in (5, 6, 7)], **job)
+        expert = tuned("two-grid script", TWO_GRID, *goal, [{"steps": n} for n in (6, 7, 8)], **job)
         results = race(3, functools.partial(ours_checked, *goal, **job, degree=2), expert)
         if ranks == 1:
             ladder = RESIDUALS[count == 1 :]

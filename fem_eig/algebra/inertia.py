@@ -83,10 +83,14 @@ class Inertia:
         self.counts: dict[float, int] = {}
         self._latest: dict[float, Solver] = {}
 
+    def release(self) -> None:
+        """Drop the factors, since two sets may not fit in memory."""
+        self._latest = {}
+
     def factorise(self, value: float) -> Solver:
         """The factors of A - value B."""
         if value not in self._latest:
-            self._latest = {}  # Two sets of factors may not fit in memory.
+            self.release()
             self._latest = {value: _factorise_near(self.pencil, value, self.name)}
             self.counts[value] = self._latest[value].negative_eigenvalues
         return self._latest[value]

@@ -84,6 +84,8 @@ def lowest_by_lobpcg(
     eps.setTolerances(tol, _MOST_ITERATIONS)
     eps.setLOBPCGBlockSize(block)
     eps.setLOBPCGRestart(1)
+    # Gram-Schmidt would multiply by B several times for each vector.
+    eps.getBV().setOrthogonalization(block=SLEPc.BV.OrthogBlockType.CHOL)
     eps.setInitialSpace(as_vectors(start, K.comm))
     X, failure = solve_eps(eps, count)
     if failure:

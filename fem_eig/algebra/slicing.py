@@ -9,22 +9,29 @@ SLEPc's own slicing takes an interval, not numbers, and cannot start from factor
 
 import bisect
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.inertia import Inertia, cluster_start, num_finite_eigenvalues
 from fem_eig.algebra.lanczos import nearest_pairs, noise_of, normalise
 from fem_eig.algebra.shifts import Floor, find_shift, safe_shift, shift_beside, spacing_of
 from fem_eig.algebra.solvers import SingularMatrixError, Solver
+from fem_eig.discretisation.matrices import from_rows, own_rows
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
-from fem_eig.runtime.parallel import Array
+from fem_eig.runtime.groups import run_silently
+from fem_eig.runtime.parallel import Array, on_root
 from fem_eig.runtime.progress import report
 
 _HALF_SLICE = {1: 20, 2: 40, 3: 80}
 """Eigenvalues on each side of a shift, by dimension. Orthogonalising costs the square of this, and a slice
 costs two factorisations, which are dearer in more dimensions."""
+_SERIAL_SIZE = 5000
+"""Up to this size a Lanczos step is shorter than the ranks' reductions, so one rank solves alone."""
 _DEFLATIONS = 30
 """Runs at one shift. Each finds at least one more copy of a multiple eigenvalue, and mostly several."""
 _MOVES = 40
@@ -190,6 +197,23 @@ def _eigenpairs(
     return values, X
 
 
+def _solve_on_root[T](
+    pencil: Pencil, solve: Callable[[Pencil], tuple[Array, Array, T]]
+) -> tuple[Array, Array, T]:
+    """Gather the pencil on one rank, solve there, and deal the rows of the vectors out again."""
+    comm, pieces = pencil.comm, []
+    parts = [comm.gather(own_rows(M)) for M in (pencil.A, pencil.B)]
+
+    def run() -> tuple[Array, T]:
+        A, B = (from_rows(MPI.COMM_SELF, sp.vstack(rows, format="csr"), pencil.size) for rows in parts)
+        values, X, more = run_silently(solve, Pencil(A, B, pencil.tdim))
+        pieces.extend(np.split(X, np.cumsum([rows.shape[0] for rows in parts[0][:-1]])))
+        return values, more
+
+    values, more = on_root(comm, run)
+    return values, np.asfortranarray(comm.scatter(pieces or None)), more
+
+
 def lowest_eigenpairs(pencil: Pencil, count: int, floor: Floor, name: str) -> tuple[Array, Array, float]:
     """The lowest eigenpairs, proved to be all. Two factorisations if the floor is good. Collective.
 
@@ -200,6 +224,8 @@ def lowest_eigenpairs(pencil: Pencil, count: int, floor: Floor, name: str) -> tu
     Returns:
         The values (mode,), ascending; B-orthonormal vectors (unknown, mode); and a `safe_shift`.
     """
+    if pencil.comm.size > 1 and pencil.size <= _SERIAL_SIZE:
+        return _solve_on_root(pencil, lambda whole: lowest_eigenpairs(whole, count, floor, name))
     inertia, count = Inertia(pencil, name), min(count, num_finite_eigenvalues(pencil))
     values, X = _eigenpairs(inertia, 0, count, find_shift(inertia, floor), spacing_of(pencil, floor))
     lowest = min(inertia.counts)
@@ -221,7 +247,10 @@ def interior_eigenpairs(
     Returns:
         The values (mode,), ascending; B-orthonormal vectors (unknown, mode); and how many lie below them.
     """
-    pencil, through, below = inertia.pencil, inertia(high), inertia(low)
+    pencil, rest = inertia.pencil, (low, high, nearest, neighbours, spacing)
+    if pencil.comm.size > 1 and pencil.size <= _SERIAL_SIZE:
+        return _solve_on_root(pencil, lambda whole: interior_eigenpairs(Inertia(whole, inertia.name), *rest))
+    through, below = inertia(high), inertia(low)
     first, last, probe = below - nearest, through + nearest, None
     if 0 < nearest <= _HALF_SLICE[pencil.tdim]:
         # Which side the nearest lie on is not known beforehand, and finding that many on both costs double.

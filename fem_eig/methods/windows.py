@@ -51,14 +51,21 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
     while True:
         last = min(through + nearest + neighbours, available)
         require_room(space.grid, space.degree, last - max(below - nearest, 0))
-        if below <= 10 + 2 * (nearest + neighbours):  # Hardly more work, and a shift comes with them.
-            del inertia
-            return direct_modes(space, last, factorise=True), 0
-        values, X, first = interior_eigenpairs(inertia, low, high, nearest, neighbours, spacing)
+        lowest = None
+        if below > 10 + 2 * (nearest + neighbours):
+            values, X, first = interior_eigenpairs(inertia, low, high, nearest, neighbours, spacing)
+        else:  # Near the bottom, all the lowest modes are hardly more work, and a shift comes with them.
+            inertia.release()
+            lowest = direct_modes(space, last, factorise=True)
+            values, X, first = lowest.values, lowest.vectors, 0
         chosen = wanted.among(values, rounding_errors(pencil, values, X))
-        if chosen.start > 0 and (chosen.stop < len(values) or first + len(values) == available):
+        if (chosen.start > 0 or first == 0) and (
+            chosen.stop < len(values) or first + len(values) == available
+        ):
             break
-        neighbours *= 4  # A multiple eigenvalue lies on an end of the window.
+        neighbours *= 4  # Eigenvalues crowd an end of the window.
+    if lowest is not None:
+        return lowest, 0
     is_near = floor.holds and safe_shift(pencil, floor, values) == floor.value
     bottom = floor.value if is_near else find_shift(inertia, floor)
     # Lower still, so that it serves finer spaces too.

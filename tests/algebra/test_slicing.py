@@ -81,10 +81,11 @@ def test_each_value_is_accurate_relative_to_itself_whatever_the_floor(name, floo
 
 
 @pytest.mark.parallel
-def test_unknowns_without_mass_have_no_eigenvalues():
-    pencil = pencil_with(np.append(-1e5, LADDER[:150]), massless=np.ones(100))
+def test_unknowns_without_mass_have_no_eigenvalues(monkeypatch):
+    monkeypatch.setattr(slicing, "_SERIAL_SIZE", 0)
+    pencil = pencil_with(np.append(-5, LADDER[:150]), massless=np.ones(100))
     values, X, _ = lowest_eigenpairs(pencil, 4, Floor(0.0, 1.0, False), "direct")
-    assert_pairs(pencil, values, X, [-1e5, 1, 4, 9])
+    assert_pairs(pencil, values, X, [-5, 1, 4, 9])
 
 
 def test_a_good_floor_costs_one_factorisation_and_the_count_another(factorisations):
@@ -174,13 +175,7 @@ def test_a_wrong_slepc_option_is_refused():
 @pytest.mark.parametrize(
     ("bounds", "cells", "problem"),
     [
-        pytest.param(
-            [[-15, 15]],
-            60,
-            {"potential": "-2 * sech(x)^2", "density": "exp(-x^2)"},
-            marks=pytest.mark.parallel,
-            id="gaussian density",
-        ),
+        pytest.param([[-15, 15]], 60, {"potential": "-2 * sech(x)^2", "density": "exp(-x^2)"}, id="gaussian"),
         pytest.param([[0, 10]], 100, {"potential": "400 * (1 / x^12 - 2 / x^6)"}, id="lennard-jones"),
         pytest.param(
             [[0, 10]],

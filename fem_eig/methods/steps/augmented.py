@@ -6,7 +6,6 @@ are [[Q^T M Q, Q^T M W], [W^T M Q, W^T M W]] for M = A and M = B: sparse, with a
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
@@ -19,12 +18,8 @@ from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.discretisation.space import Space
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.runtime.groups import run_silently
-from fem_eig.runtime.parallel import Array, on_root
+from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import phase
-
-_SERIAL_SIZE = 5000
-"""Up to this size a Lanczos step is shorter than the ranks' reductions, so one rank solves alone."""
 
 
 class AugmentedSpace:
@@ -76,29 +71,13 @@ class AugmentedSpace:
             _add_border(M, blocks.product(self._restriction, image) @ basis, basis.T @ corner @ basis)
             for M, image, corner in zip((self._pencil.A, self._pencil.B), images, corners)
         )
-        values, Y, _ = _solve_small(Pencil(A, B, fine.grid.tdim), len(values), shift, values[-1] - shift)
+        floor = Floor(shift, values[-1] - shift, False)
+        values, Y, _ = lowest_eigenpairs(Pencil(A, B, fine.grid.tdim), len(values), floor, "coarse")
         if values[0] <= shift:
             raise ShiftTooHigh
         X = blocks.product(self._Q, Y[:rows])
         X += blocks.combine(W, basis @ fine.comm.bcast(Y[rows:], fine.comm.size - 1))
         return Modes(fine, values, X, shift)
-
-
-def _solve_small(pencil: Pencil, count: int, shift: float, step: float) -> tuple[Array, Array, float]:
-    """`lowest_eigenpairs` from a shift that should be below them, on one rank if the pencil is small."""
-    comm = pencil.comm
-    if comm.size == 1 or pencil.size > _SERIAL_SIZE:
-        return lowest_eigenpairs(pencil, count, Floor(shift, step, False), "coarse")
-    parts = [comm.gather(own_rows(M)) for M in (pencil.A, pencil.B)]
-
-    def solve() -> tuple[Array, Array, float]:
-        A, B = (from_rows(MPI.COMM_SELF, sp.vstack(rows, format="csr"), pencil.size) for rows in parts)
-        return run_silently(
-            lowest_eigenpairs, Pencil(A, B, pencil.tdim), count, Floor(shift, step, False), "coarse"
-        )
-
-    values, Y, safe = on_root(comm, solve)
-    return values, Y[slice(*pencil.A.getOwnershipRange())], safe
 
 
 def _orthonormalise(gram: Array, energies: Array) -> Array:

@@ -138,15 +138,18 @@ class Solver:
         matrix: An assembled AIJ matrix.
         kind: The default set-up, which the options database may override.
         name: The KSP's options prefix is `fem_eig_NAME_`.
+        is_definite: Whether the matrix is meant to be positive definite.
 
     Raises:
         InputError: PETSc cannot set up what the user's options ask for.
         MemoryError: PETSc or MUMPS could not allocate.
+        IndefiniteMatrixError: A matrix that was meant to be definite is not.
         SingularMatrixError: A factorisation met a zero pivot.
         SolverError: Any other failure, with PETSc's or MUMPS's reason.
     """
 
-    def __init__(self, matrix: Mat, kind: Kind, name: str) -> None:
+    def __init__(self, matrix: Mat, kind: Kind, name: str, is_definite: bool = True) -> None:
+        self._is_definite = is_definite
         self._comm, self._kind, self._prefix = matrix.comm.tompi4py(), kind, f"{PREFIX}{name}_"
         self._given: dict[str, str] = PETSc.Options(self._prefix).getAll()
         # PETSc's tests for small pivots and residuals are absolute, so extreme units are scaled away.
@@ -254,12 +257,21 @@ class Solver:
         may_stop = self._kind in _PRECONDITIONERS or "ksp_max_it" in self._given
         if reason >= 0 or (reason == _KSP_REASON.DIVERGED_MAX_IT and may_stop):
             return
-        is_indefinite = reason in (_KSP_REASON.DIVERGED_INDEFINITE_MAT, _KSP_REASON.DIVERGED_INDEFINITE_PC)
-        cure = f" Correct or remove the options that start with -{self._prefix}." if self._given else ""
-        raise (IndefiniteMatrixError if is_indefinite else SolverError)(
+        message = (
             f"{self._title} did not converge: {_name_of(_KSP_REASON, reason)} after "
-            f"{self.ksp.getIterationNumber()} iterations.{cure}"
+            f"{self.ksp.getIterationNumber()} iterations."
         )
+        # The default PCs are definite if the matrix is; of the user's we know nothing.
+        is_indefinite = reason == _KSP_REASON.DIVERGED_INDEFINITE_MAT or (
+            reason == _KSP_REASON.DIVERGED_INDEFINITE_PC and "pc_type" not in self._given
+        )
+        if is_indefinite and self._is_definite:
+            raise IndefiniteMatrixError(message)
+        if not self._is_definite:
+            message += " Its matrix may be indefinite, which rules out conjugate gradients."
+        if self._given:
+            message += f" Correct or remove the options that start with -{self._prefix}."
+        raise SolverError(message)
 
     @functools.cached_property
     def negative_eigenvalues(self) -> int:
@@ -328,7 +340,7 @@ def factor_kind(tdim: int) -> Kind:
 
 def factorise_shifted(pencil: Pencil, shift: float, name: str) -> Solver:
     """Factorise A - shift B, which may be indefinite, with the prefix `fem_eig_NAME_`. Collective."""
-    return Solver(pencil.shifted(shift), factor_kind(pencil.tdim), name)
+    return Solver(pencil.shifted(shift), factor_kind(pencil.tdim), name, is_definite=False)
 
 
 def exact_kind(matrix: Mat, tdim: int, factor_seconds: float = 5) -> Kind:

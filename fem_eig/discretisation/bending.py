@@ -11,10 +11,10 @@ from typing import cast
 import numpy as np
 from numpy.polynomial import legendre
 
+from fem_eig.coefficients.quadrature import highest_degree
 from fem_eig.coefficients.sampling import Sampler
 from fem_eig.coefficients.trees import Expr
 from fem_eig.discretisation.pencil import Pencil, assemble_pencil
-from fem_eig.discretisation.quadrature import highest_degree
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.summation import assemble_block
 from fem_eig.errors import InputError

@@ -22,9 +22,10 @@ import numpy as np
 import ufl
 from ufl.classes import Zero
 
+from fem_eig.coefficients.quadrature import highest_degree
 from fem_eig.coefficients.sampling import Sampler, can_evaluate
 from fem_eig.coefficients.trees import Expr, coefficient_tensor, polynomial_degree, substitute
-from fem_eig.discretisation.quadrature import highest_degree, is_exact
+from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.runtime.parallel import Array

@@ -36,6 +36,6 @@ class CrouzeixRaviart(Space):
             (linear.local_size, self.local_size),
         )
         weights = means.createVecLeft()
-        weights.array[:] = 1 / linear.sum_over_cells(np.ones(self.grid.num_cells))
+        weights.array[:] = 1 / linear.cells_per_unknown
         means.diagonalScale(weights)
         return linear.prolongation(fine).matMult(means)

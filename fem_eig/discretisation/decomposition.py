@@ -40,10 +40,10 @@ def assemble_subdomain(
         counts = np.bincount(cell_unknowns.ravel() + 1, minlength=len(rows) + 1)[1:]
     else:
         # An unknown stays with its rank, so that restricting a block needs no communication.
-        counts = space.sum_over_cells(np.bincount(cells, minlength=space.grid.num_cells))
+        counts = space.count_cells(cells)
         rows = np.flatnonzero(counts)
         numbers = exscan(comm, len(rows)) + np.cumsum(counts > 0)[:, None] - 1.0
-        numbers = np.append(numbers, [*space.halo.read_ghosts(numbers), [-1]]).astype(int)
+        numbers = np.vstack([numbers, space.halo.read_ghosts(numbers), [-1]])[:, 0].astype(PETSc.IntType)
         counts, cell_unknowns = counts[rows], numbers[cell_rows]
     dofs = unrolled_dofs(V, slice(None))
     numbering = np.empty(dofs.max(initial=-1) + 1, PETSc.IntType)

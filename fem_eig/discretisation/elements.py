@@ -41,10 +41,10 @@ def choose_element(problem: Problem, name: str | None, degree: int | None) -> El
     physics = problem._physics
     name = name or physics.elements[0]
     if name not in physics.elements:
-        kinds = " or ".join(f'"{kind}"' for kind, equation in EQUATIONS.items() if name in equation.elements)
+        kind = next(kind for kind, equation in EQUATIONS.items() if name in equation.elements)
         raise InputError(
-            f"The element {name} does not converge for a {physics.name}. "
-            f"Use {' or '.join(physics.elements)}, leave element out, or set kind = {kinds}."
+            f"The element {name} is for {kind}s, and does not converge for this problem. "
+            f'Use {" or ".join(physics.elements)}, leave element out, or set kind = "{kind}".'
         )
     if name == "crouzeix-raviart" and problem.domain.tdim == 1:
         raise InputError("The element crouzeix-raviart needs triangles or tetrahedra. In 1-D use degree = 1.")

@@ -176,14 +176,16 @@ void relax(ptrdiff_t width, ptrdiff_t height, const Rows *K, const double *R, do
   FOR_WIDTH(width, relax_loop, width, height, *K, R, E, work)
 }
 
-/* Copy to `part` the rows and columns of K whose new number is not negative. It has room for all of K. */
-void cut_submatrix(ptrdiff_t height, const Rows *K, const INDEX *numbers, const Rows *part) {
+/* Copy to `part`, which has room for all of K, the rows and columns whose new number is not negative.
+ * Those flagged as `held`, which includes all the others, keep only their diagonal entry. */
+void cut_submatrix(ptrdiff_t height, const Rows *K, const INDEX *numbers, const char *held, const Rows *part) {
   INDEX *start = part->starts, count = *start = 0;
   for (ptrdiff_t row = 0; row < height; row++) {
     if (numbers[row] < 0) continue;
     for (ptrdiff_t e = K->starts[row], end = K->starts[row + 1]; e < end; e++) {
-      part->columns[count] = numbers[K->columns[e]], part->values[count] = K->values[e];
-      count += numbers[K->columns[e]] >= 0;
+      const INDEX column = K->columns[e];
+      part->columns[count] = numbers[column], part->values[count] = K->values[e];
+      count += column == row || !(held[row] | held[column]);
     }
     *++start = count;
   }

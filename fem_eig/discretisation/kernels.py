@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.discretisation.halo import Halo
-from fem_eig.discretisation.matrices import Mat, submatrix
+from fem_eig.discretisation.matrices import Mat
 from fem_eig.runtime.compiler import compile_library
 from fem_eig.runtime.parallel import Array
 from fem_eig.runtime.progress import workspace
@@ -164,15 +164,19 @@ def relax(matrix: Mat, R: Array, E: Array) -> None:
         _run("relax", width, height, K, R[:, panel], E[:, panel], workspace(height, padded))
 
 
-def principal_submatrix(matrix: Mat, kept: Array) -> Mat:
-    """Return a copy of a square matrix's rows and columns that are flagged among this rank's. Collective."""
-    if matrix.comm.size > 1:
-        return submatrix(matrix, kept, kept)
+def impose_dirichlet(matrix: Mat, interior: Array, kept: Array) -> Mat:
+    """Return a copy of a serial matrix with its boundary unknowns decoupled or removed.
+
+    Args:
+        matrix: Square.
+        interior: Flags the rows and columns that stay as they are. The others keep only their diagonal.
+        kept: Flags those that are in the copy at all, which includes the interior.
+    """
     size, room = int(kept.sum()), int(matrix.getInfo()["nz_used"])
     numbers = np.where(kept, np.cumsum(kept) - 1, -1).astype(PETSc.IntType)
     starts, columns, values = np.empty(size + 1, PETSc.IntType), np.empty(room, PETSc.IntType), np.empty(room)
     part = np.array([each.ctypes.data for each in (starts, columns, values)], np.intp)
-    _run("cut_submatrix", len(kept), _rows(matrix), numbers, part)
+    _run("cut_submatrix", len(kept), _rows(matrix), numbers, ~interior, part)
     csr = starts, columns[: starts[-1]], values[: starts[-1]]
     return PETSc.Mat().createAIJWithArrays((size, size), csr, comm=matrix.comm)
 

@@ -8,23 +8,14 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from fem_eig.coefficients.quadrature import SURPLUS, highest_degree
 from fem_eig.coefficients.trees import Expr, nodes, polynomial_degree, substitute
 from fem_eig.geometry.grid import Grid
-
-_SURPLUS = {0: 0, 1: 8, 2: 4, 3: 2}
-"""By the dimension integrated over, how far the degree may exceed that of u v."""
-
-
-def highest_degree(dim: int, degree: int) -> int:
-    """The quadrature degree for coefficients that are not low polynomials, and for curved cells."""
-    return 2 * degree + _SURPLUS[dim]
 
 
 def is_exact(coefficients: list[Expr], grid: Grid) -> bool:
     """Tell whether cell integrals with these scalar coefficients have no quadrature error."""
-    return grid.geometry_degree == 1 and all(
-        polynomial_degree(c) <= _SURPLUS[grid.tdim] for c in coefficients
-    )
+    return grid.geometry_degree == 1 and all(polynomial_degree(c) <= SURPLUS[grid.tdim] for c in coefficients)
 
 
 def prepare_for_ffcx(form: ufl.Form, grid: Grid, degree: int, exact: bool) -> ufl.Form:

@@ -203,18 +203,16 @@ class Space:
     @cached_property
     def cells_per_unknown(self) -> Array:
         """How many cells, on all ranks, hold each of this rank's unknowns. Collective once."""
-        return self._sum_dofs(np.bincount(self.cell_dofs.ravel(), minlength=len(self.numbering)))
+        return self.count_cells(ALL)
 
     def sum_over_cells(self, values: Array) -> Array:
         """Sum values by cell, for each of this rank's unknowns, over the cells that hold it. Collective."""
         weights = np.repeat(values, self.cell_dofs.shape[1])
         return self._sum_dofs(np.bincount(self.cell_dofs.ravel(), weights, len(self.numbering)))
 
-    def touched_by(self, cells: Array) -> Array:
-        """Flag this rank's unknowns that lie in a flagged cell of any rank. Collective."""
-        flags = np.zeros(len(self.numbering))
-        flags[self.cell_dofs[cells]] = 1
-        return self._sum_dofs(flags) > 0
+    def count_cells(self, cells: Array | slice) -> Array:
+        """Count, for each of this rank's unknowns, the chosen cells of all ranks that hold it. Collective."""
+        return self._sum_dofs(np.bincount(self.cell_dofs[cells].ravel(), minlength=len(self.numbering)))
 
     def _sum_dofs(self, values: Array) -> Array:
         """Sum values by local dof, for each of this rank's unknowns, over its dofs on all ranks."""

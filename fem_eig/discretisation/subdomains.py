@@ -82,7 +82,7 @@ class Partition:
 
 def inside(space: Space, cells: Array) -> Array:
     """Flag this rank's unknowns whose basis functions lie within the flagged cells. Collective."""
-    return ~space.touched_by(~cells)
+    return space.count_cells(~cells) == 0
 
 
 @phase("subdomains")
@@ -210,7 +210,7 @@ class Cover:
             space.comm, ragged_rows(columns, np.ones(columns.shape), space.size), space.local_size
         )
         counts = own_rows(incidence.transposeMatMult(self._matrix()))
-        everywhere = space.sum_over_cells(np.ones(self.grid.num_cells))
+        everywhere = space.cells_per_unknown
         counts.data = (counts.data == np.repeat(everywhere, np.diff(counts.indptr))).astype(float)
         counts.eliminate_zeros()
         rows = own_rows(from_rows(space.comm, counts, self._own_count).transpose())

@@ -79,8 +79,13 @@ def test_conjugate_gradients_report_an_indefinite_matrix_and_inertia_survives_th
     with petsc_options(test_pc_type="jacobi"):
         solver = Solver(distributed(laplacian(30, 0.1)), "factor", "test")
         assert solver.negative_eigenvalues == np.sum(2 - 2 * np.cos(np.arange(1, 31) * np.pi / 31) < 0.1)
+        loads = np.cos(np.array(local_range(comm, 30), float))[:, None]
         with pytest.raises(IndefiniteMatrixError):
-            solver(np.cos(np.array(local_range(comm, 30), float))[:, None])
+            solver(loads)
+        # Lowering the shift cannot cure a matrix that is meant to be indefinite.
+        with pytest.raises(SolverError, match="rules out conjugate gradients") as caught:
+            Solver(distributed(laplacian(30, 0.1)), "factor", "test", is_definite=False)(loads)
+        assert not isinstance(caught.value, IndefiniteMatrixError)
 
 
 @pytest.mark.parallel

@@ -39,11 +39,11 @@ def test_a_subdomains_matrices_are_those_of_ffcx_on_its_submesh():
 
 def with_functions():
     msh = mesh.create_unit_square(comm, 4, 4)
-    density = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
-    density.interpolate(lambda x: 2 + np.sin(5 * x[0] + x[1]))
+    pair = fem.Function(fem.functionspace(msh, ("Lagrange", 3, (2,))))
+    pair.interpolate(lambda x: 2 + np.sin(5 * x[:2] + x[1]))
     field = fem.Function(fem.functionspace(msh, ("N1curl", 1)))
     field.interpolate(lambda x: np.array([1 + x[1], x[0] ** 2]))
-    return Problem(msh, potential=ufl.dot(field, field), density=density, boundary={"robin": density})
+    return Problem(msh, potential=ufl.dot(field, field), density=pair.sub(0), boundary={"robin": pair[1]})
 
 
 def with_forms():

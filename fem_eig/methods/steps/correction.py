@@ -15,7 +15,7 @@ from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import LARGE_PLANE
 from fem_eig.algebra.solvers import Kind, Solver, exact_kind, factor_kind
 from fem_eig.discretisation.decomposition import Decomposition
-from fem_eig.discretisation.kernels import principal_submatrix
+from fem_eig.discretisation.kernels import impose_dirichlet
 from fem_eig.discretisation.matrices import Mat, submatrix
 from fem_eig.discretisation.subdomain_matrix import Subdomain
 from fem_eig.runtime.parallel import Array, collective, global_any
@@ -37,21 +37,30 @@ class SubdomainSolver:
         K: A - shift B on the subdomain's closure.
         kind: The KSP's default set-up, or None for the cheapest exact one.
         name: Its options prefix is `fem_eig_NAME_`.
+        kept: Flags the rows of a serial K that the KSP has; by default the interior. Any others among them
+            are decoupled, and their solutions mean nothing.
 
     Attributes:
-        rows: The rows of a global block that the interior unknowns are.
+        rows: The rows of a global block that the KSP has.
+        solve: The `Solver` for those rows.
     """
 
-    def __init__(self, subdomain: Subdomain, K: Mat, kind: Kind | None, name: str) -> None:
+    def __init__(
+        self, subdomain: Subdomain, K: Mat, kind: Kind | None, name: str, kept: Array | None = None
+    ) -> None:
         interior = subdomain.interior
-        self.rows = subdomain.rows[interior].astype(np.intp)
+        kept = interior if kept is None else kept
+        self.rows = subdomain.rows[kept].astype(np.intp)
         if global_any(K.comm.tompi4py(), ~interior):
-            K = principal_submatrix(K, interior)
+            K = submatrix(K, kept, kept) if subdomain.is_distributed else impose_dirichlet(K, interior, kept)
         self.solve = Solver(K, kind or exact_kind(K, subdomain.pencil.tdim), name)
 
     def correct(self, R: Array, E: Array) -> None:
-        """Set the interior rows of the global block E to the solutions for those of R."""
-        blocks.put_rows(E, self.rows, self.solve(blocks.take_rows(R, self.rows)))
+        """Set those rows of the global block E to the solutions for those of R."""
+        if len(self.rows) == len(R):
+            self.solve(R, E)
+        else:
+            blocks.put_rows(E, self.rows, self.solve(blocks.take_rows(R, self.rows)))
 
 
 class _StripSolver:
@@ -87,12 +96,15 @@ class Correction:
         self._comm, self._layout, self._K = pencil.comm, pencil.layout, pencil.shifted_by_subdomain(shift)
         pairs, serial = list(zip(pencil.layout.subdomains, self._K.matrices)), pencil.layout.num_serial
 
-        def kind_for(K: Mat) -> Kind | None:
-            most = _FEW_SUBDOMAINS if K.getSize()[0] < _SMALL_SUBDOMAIN else _MANY_SUBDOMAINS
-            return "lu" if serial > most and kind != "relax" else kind
+        def create_serial_solver(subdomain: Subdomain, K: Mat) -> SubdomainSolver:
+            most = _FEW_SUBDOMAINS if len(subdomain.rows) < _SMALL_SUBDOMAIN else _MANY_SUBDOMAINS
+            own_kind = "lu" if serial > most and kind != "relax" else kind
+            # A rank's only subdomain keeps all its rows, so that its KSP works on blocks without a copy.
+            kept = subdomain.rows < pencil.local_size if len(pairs) == 1 else None
+            return SubdomainSolver(subdomain, K, own_kind, "local", kept)
 
         with collective(self._comm):
-            self._serial = [SubdomainSolver(each, K, kind_for(K), "local") for each, K in pairs[:serial]]
+            self._serial = [create_serial_solver(*pair) for pair in pairs[:serial]]
         self._distributed = [SubdomainSolver(*pair, kind, "local") for pair in pairs[serial:]]
         self._strip = None if strip is None else _StripSolver(strip, shift, kind)
         self._coarse: tuple[Mat, Mat, Solver] | None = None
@@ -126,12 +138,9 @@ class Correction:
         return E
 
     def _solve_subdomains(self, R: Array, E: Array) -> None:
-        if self._layout.is_whole:
-            (self._serial + self._distributed)[0].solve(R, E)
-            return
-        E[self._layout.interface] = 0
         with collective(self._comm):
             for solver in self._serial:
                 solver.correct(R, E)
         for solver in self._distributed:
             solver.correct(R, E)
+        E[self._layout.interface] = 0

@@ -6,7 +6,7 @@ the vectors, their corrections and the previous step. Since it is repeated, the 
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
-from fem_eig.algebra.shifts import choose_shift, with_definite_shift
+from fem_eig.algebra.shifts import with_definite_shift
 from fem_eig.algebra.solvers import Kind, factor_kind
 from fem_eig.discretisation.decomposition import decompose
 from fem_eig.discretisation.matrices import Mat
@@ -24,8 +24,6 @@ _MOST_SWEEPS = 400
 """Only a limit to the wait: point smoothing on flat cells that cannot be factorised may need hundreds."""
 _SECONDS_PER_ENTRY = 4e-9
 """Of a product with a block of a dozen vectors, on the scale of `costs.factor_cost`."""
-
-good_shift = choose_shift
 
 
 def local_kind(space: Space, passes: float) -> Kind:

@@ -64,6 +64,9 @@ def numbered(dim: int, tags: list[int]) -> str:
 @contextmanager
 def _opened(data: bytes, switch_tags: bool) -> Iterator[Any]:
     """Yield a worker's gmsh with a mesh loaded. `switch_tags` makes each physical group an entity."""
+    # The count is alone on its line in version 2, and second of four in the text of version 4.1.
+    counts = re.search(rb"\$Elements\s+(?:\d+ +(\d+) +\d+ +\d+|(\d+))\r?\n", data)
+    declared = int(counts[1] or counts[2]) if counts else 0
     with scratch_copy(data, ".msh") as copy, parser() as worker:
         gmsh = worker.fresh_gmsh()
         worker.allow_for(data)
@@ -71,6 +74,9 @@ def _opened(data: bytes, switch_tags: bool) -> Iterator[Any]:
             gmsh.option.setNumber("Mesh.SwitchElementTags", int(switch_tags))
             gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
             gmsh.open(str(copy))
+            found = sum(map(len, gmsh.model.mesh.getElements()[1]))
+            if found < declared:
+                raise WorkerError(f"only {found} of its {declared} elements were read")
             if not switch_tags:
                 _unpartition(gmsh)
             yield gmsh

@@ -60,6 +60,8 @@ def read_with_meshio(file: Path) -> Contents:
 
 def _prepared(data: bytes, suffix: str) -> bytes:
     if suffix == ".vtu":
+        if 0 in data[:4]:  # UTF-16, in which no raw data can follow.
+            data = re.sub(rb"<\?xml.*?>", b"", cleaned(data), count=1)
         # meshio refuses versions 2.x, which differ only in polyhedra and in hexahedra above second order.
         return re.sub(rb"""(<VTKFile\b[^>]*\sversion\s*=\s*["'])2\.\d+""", rb"\g<1>1.0", data, count=1)
     is_binary = suffix in (".med", ".meshb") or (suffix == ".vtk" and b"binary" in data[:500].lower())

@@ -72,7 +72,11 @@ def read_nastran(source: Source) -> Contents:
         source.at = None
         contents = mesh.contents(tagged=True)
         if not has_end and _split(lines[-1][2])[0].rstrip("*") not in skipped:
-            mesh.check_whole(contents, source.doubts(lines[-1]))
+            # Rigid elements and masses have nodes of their own.
+            if any(name.startswith(("R", "C")) for name in skipped):
+                contents.doubts += source.doubts(lines[-1])
+            else:
+                mesh.check_whole(contents, source.doubts(lines[-1]))
     tdim = contents.dim
     for name, kinds in _ELEMENTS.items():
         count = sum(len(mesh.cells.get(kind, ())) // (1 + kind.count) for kind in kinds)
@@ -166,6 +170,8 @@ def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator
                 card[1].extend([""] * (-len(card[1]) % min(len(fields), 8)) + fields)
         else:
             name = re.split(r"[\s*]", head)[0]
+            if card and head[0] in "0123456789-.":
+                raise ValueError("a continuation must begin with a blank field, + or *")
             if head[0] == "=" and card:
                 raise InputError("Replicating a card of the mesh is not supported. Export the cards in full.")
             # A line with an equals sign is case control, in a deck without BEGIN BULK.

@@ -64,11 +64,7 @@ class Periodicity:
     def __call__(self, points: Array) -> Array:
         """Reduce points (..., gdim) modulo the lattice, so that twins get the same image."""
         # The irrational offset keeps mesh points away from the jumps of floor, where rounding would decide.
-        images = points - np.floor((points - self._bounds[:, 0]) @ self._dual + 1 / np.pi) @ self._basis
-        if len(self.axes) == len(self.pairs):
-            gaps = np.abs(points[..., self.axes, None] - self._bounds[self.axes])
-            images[~(gaps < 1e-5 * self._scale).any(axis=(-1, -2))] = np.nan
-        return images
+        return points - np.floor((points - self._bounds[:, 0]) @ self._dual + 1 / np.pi) @ self._basis
 
     def copies(self, grid: Grid) -> Array:
         """Flag the (cell, local facet) that lie on a copy."""

@@ -80,7 +80,7 @@ def test_a_missed_tolerance_is_status_3_with_the_result(capsys):
 def test_the_gallery_has_its_known_values(name):
     known = np.array(re.search("Known values: (.*)", gallery.path(name).read_text())[1].split(), float)[:4]
     spectrum = fem_eig.solve(fem_eig.read_problem(gallery.path(name)), len(known), tol=1e-3)
-    assert np.all(np.abs(spectrum.values - known) <= spectrum.errors + 1e-7 * known.max())
+    assert np.all(np.abs(spectrum.values - known) <= spectrum.errors + 1e-7 * np.abs(known).max())
 
 
 def test_help_imports_nothing_heavy():

@@ -61,6 +61,7 @@ def numbered(rows, separator=","):
         ("a.inp", PART, "END ASSEMBLY is missing"),
         ("a.inp", SQUARE.replace("*EL", "5,2,2\n*EL").rstrip(), "stops within a line"),
         ("a.bdf", QUAD + "CTRIAX6,2,1,1,2,3\n", "Line 6.*CTRIAX6"),
+        ("a.bdf", QUAD + "CTETRA,2,1,1,2,3,4,5,6,\n7,8,9,10\n", "Line 7.*continuation must"),
         ("a.bdf", QUAD + "BEGIN SUPER=1\n", "Line 6.*superelements"),
         ("a.bdf", QUAD + "=,*1,=,*1\n", "Line 6.*Replicating"),
         ("a.bdf", QUAD + "GRID 5 0 1. 1.\n", "Line 6.*neither in columns"),
@@ -90,6 +91,10 @@ def test_includes_have_limits_and_cannot_hide_cards(read, tmp_path, monkeypatch)
     for name, message in [(0, "nested 20 deep"), (9, "number 100"), ("end", "ended the deck")]:
         with pytest.raises(InputError, match=message):
             read("a.bdf", f"INCLUDE '{name}.blk'\n{QUAD}")
+
+
+def test_a_beam_may_have_a_node_that_orients_it(read):
+    assert read("a.inp", SQUARE + "*ELEMENT,TYPE=B31,ELSET=Rim\n2,1,2,3\n").boundaries["Rim"]
 
 
 def test_what_was_skipped_is_listed(read):
@@ -232,6 +237,7 @@ def vtu(version="2.2", pieces=1):
 
 
 def test_vtu_of_version_2_is_read_and_no_piece_is_dropped(read):
-    assert volume(read("a.vtu", vtu()).grid(0, 0)) == pytest.approx(0.5)
+    for encoding in ("utf-8", "utf-16"):
+        assert volume(read("a.vtu", vtu().encode(encoding)).grid(0, 0)) == pytest.approx(0.5)
     with pytest.raises(InputError, match="further pieces"):
         read("a.vtu", vtu(pieces=2))

@@ -86,3 +86,11 @@ def test_unusable_meshes_and_tags_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             as_domain(domain)
+
+
+def test_a_mesh_that_was_moved_under_its_domain_is_refused():
+    msh = mesh.create_unit_square(comm, 2, 2)
+    domain = as_domain(msh)
+    msh.geometry.x[:] *= 2
+    with pytest.raises(InputError, match="moved"):
+        domain.grid(0, 0)

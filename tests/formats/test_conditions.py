@@ -141,3 +141,15 @@ def test_a_clamped_line_parts_two_plates(folder):
     domain = strip(folder, {7: [[6, 7], [7, 8]]})
     spectrum = solve(Problem(domain, kind="plate", boundary={7: "clamped"}), 2, tol=1e-3)
     assert spectrum.values == pytest.approx([1294.934] * 2, rel=1e-3)
+
+
+def test_translations_that_identify_too_much_are_refused(folder):
+    """Two separate strips, each periodic by its own length."""
+    for length, message in [(1.5, "no lattice"), (2, "not supported")]:
+        first = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
+        # For the length 2, the second strip begins at a twin of the first one's corner.
+        points = np.vstack([first, np.array(first) * [length, 0.5, 1] + [3, 0, 0]])
+        cells = [("quad", [[0, 1, 2, 3], [4, 5, 6, 7]]), ("line", [[0, 3], [1, 2], [4, 7], [5, 6]])]
+        domain = converted(folder, points, cells, [[1, 1], [5, 6, 7, 8]])
+        with pytest.raises(InputError, match=message):
+            Problem(domain, boundary=dict.fromkeys([5, 6, 7, 8], "periodic") | {"default": "neumann"})

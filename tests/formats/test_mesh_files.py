@@ -12,7 +12,7 @@ from scipy.special import jn_zeros
 
 import fem_eig
 from fem_eig import InputError, InputWarning, read_mesh
-from fem_eig.formats import describe
+from fem_eig.formats import describe, solid
 from fem_eig.formats.worker import Worker, WorkerError, parser
 from fem_eig.runtime.parallel import on_root
 
@@ -492,3 +492,21 @@ def test_iges_faces_close_up_to_a_solid_in_the_files_unit(exported, written):
             exported("e.igs", OCC + "Box(1) = {0, 0, 0, 1, 1, 1}; Delete { Volume{1}; Surface{1}; }", dim=0)
         )
     assert_measures(exported("c.igs", PLATE, dim=0), 3, 8, {(1, "ymax"): 3})
+
+
+def test_a_surface_that_crosses_itself_is_refused(written):
+    text = cubes((0, 2)).replace("\n2.0 2.0 2.0\n", "\n0.7 0.9 -1.0\n")
+    with pytest.raises(InputError, match="cannot fill"):
+        read_mesh(written("a.off", text), dim=3)
+
+
+def test_flat_tetrahedra_on_a_rounded_face_are_dropped():
+    points = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 1e-8], [0, 1, 0], [0.5, 0.5, 1]])
+    cells = np.array([[0, 1, 2, 4], [0, 2, 3, 4], [0, 1, 2, 3]])
+    assert solid._without_flat_caps(points, cells).tolist() == cells[:2].tolist()
+
+
+def test_a_gmsh_mesh_with_fewer_elements_than_it_declares_is_refused(exported, written):
+    text = re.sub(r"(\$Elements\n\d+ )", r"\g<1>1", exported("a.msh", PLATE).read_text())
+    with pytest.raises(InputError, match=r"only \d+ of its"):
+        read_mesh(written("b.msh", text))

@@ -106,12 +106,3 @@ class Inertia:
         """The nearest known points on each side of an eigenvalue, numbered from 0; infinite if none."""
         low = max((s for s, count in self.counts.items() if count <= index), default=-np.inf)
         return low, min((s for s, count in self.counts.items() if count > index), default=np.inf)
-
-
-def definite_shift(pencil: Pencil, guess: float, step: float) -> tuple[float, Solver]:
-    """Superseded by `shifts.find_shift`."""
-    from fem_eig.algebra.shifts import Floor, find_shift
-
-    inertia = Inertia(pencil, "coarse")
-    shift = find_shift(inertia, Floor(guess, step, False))
-    return shift, inertia.factorise(shift)

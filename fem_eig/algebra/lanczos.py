@@ -135,8 +135,3 @@ def nearest_pairs(
     if small.sum() > 1:
         values[small], X[:, small] = ritz_pairs(pencil, X[:, small])
     return values, X
-
-
-def within_reach(shift: float, values: Array, spacing: float) -> float:
-    """Superseded by `shifts.safe_shift`."""
-    return max(shift, values[0] - 10 * (values[-1] - values[0] + abs(values[0]) + spacing))

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from fem_eig.algebra import blocks
-from fem_eig.algebra.inertia import num_finite_eigenvalues  # noqa: F401
 from fem_eig.algebra.solvers import PREFIX
 from fem_eig.discretisation.matrices import Mat
 from fem_eig.errors import InputError, SolverError

@@ -4,7 +4,9 @@ Shift-invert finds a slice of the spectrum around each of a sequence of shifts, 
 two ends proves it complete. Each value is thus found from a shift near it, and is accurate relative to
 itself however many scales the spectrum spans. The work is linear in the number of eigenvalues.
 
-SLEPc's own slicing takes an interval, not numbers, and cannot start from factors that exist already.
+SLEPc's own slicing is as fast (3.1 s each, for 1,000 modes of a string), but only once it is given an
+interval that holds just the wanted values. It cannot be asked for the lowest few, or for those nearest to a
+value, and it cannot start from factors that exist already.
 """
 
 import bisect

@@ -32,17 +32,17 @@ from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import first_operator, num_guards
 from fem_eig.methods.steps.completeness import count_is_confirmed
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
+from fem_eig.methods.steps.iterative_refinement import refine_iteratively
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.repetition import Outcome, iterate
-from fem_eig.methods.steps.sharpening import refine_iteratively
 from fem_eig.options import DEFAULT_COUNT, require_nested
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, global_any
 from fem_eig.runtime.progress import phase
 from fem_eig.spectrum import Spectrum
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-12
 """Step 4: what may be left of a value's error, relative to its height above the shift."""
 _MOST_ITERATIONS = 500
 """Only a limit to the wait: a fair coarse mesh needs a few dozen."""
@@ -164,7 +164,7 @@ def _converge(
             return modes, done, f"the values still moved after {done} iterations; use a finer first mesh"
         if not can_factorise(fine):
             return modes, done, "the mesh is too large to confirm that no eigenvalue was missed"
-        if count_is_confirmed(modes, count, 100 * _TOLERANCE * (modes.values - shift)):
+        if count_is_confirmed(modes, count, 1000 * _TOLERANCE * (modes.values - shift)):
             return modes, done, None
         room = min(len(modes.values), num_finite_eigenvalues(fine.pencil) - len(modes.values))
         X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])

@@ -73,9 +73,6 @@ def require_modes(space: Space, count: int) -> None:
         )
 
 
-shift_guess = spectral_floor
-
-
 def slepc_modes(space: Space, count: int, name: str, tol: float, factor_seconds: float) -> Modes:
     """Find a space's lowest modes by SLEPc. Collective.
 

@@ -6,8 +6,8 @@ from fem_eig.discretisation.elements import choose_element
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.geometry.refinement import refine_uniformly
 from fem_eig.methods.steps.coarse import first_operator, num_guards, require_modes, slepc_modes
+from fem_eig.methods.steps.iterative_refinement import refine_iteratively
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.methods.steps.sharpening import refine_iteratively
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.progress import phase
 

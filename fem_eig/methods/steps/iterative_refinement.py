@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.ritz import lowest_pairs, rounding_errors
-from fem_eig.algebra.solvers import Solver, factorise_shifted
+from fem_eig.algebra.solvers import factorise_shifted
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.runtime.parallel import Array
 
@@ -19,12 +19,8 @@ _MOST_STEPS = 5
 """Each step multiplies the error by the matrix's relative error, so more would mean that it diverges."""
 
 
-def refine_iteratively(modes: Modes, solver: Solver | None = None) -> Modes:
-    """Refine the modes, if their space has an accurate product; otherwise return them unchanged. Collective.
-
-    Args:
-        solver: Lends the factors of A - modes.shift B.
-    """
+def refine_iteratively(modes: Modes) -> Modes:
+    """Refine the modes, if their space has an accurate product; else return them unchanged. Collective."""
     space, count = modes.space, len(modes.values)
     if not space.has_accurate_product:
         return modes
@@ -41,7 +37,7 @@ def refine_iteratively(modes: Modes, solver: Solver | None = None) -> Modes:
 
     values, X, AX = ritz(modes.vectors, space.stiffness_product(modes.vectors))
     if (rounding_errors(pencil, values, X) > _HARMLESS * (values - modes.shift).clip(1e-3 * spread)).any():
-        solver = solver or factorise_shifted(pencil, modes.shift, "direct")
+        solver = factorise_shifted(pencil, modes.shift, "direct")
         for _ in range(_MOST_STEPS):
             steps = solver(blocks.product(pencil.B, X) * values - AX)
             steps -= blocks.combine(X, blocks.gram(space.comm, X, blocks.product(pencil.B, steps)))

@@ -33,6 +33,8 @@ type Kind = Literal["factor", "planar", "lu", "multigrid", "relax", "cycle"]
 """
 
 PREFIX = "fem_eig_"
+SMALL = 2000
+"""Up to about this many unknowns, PETSc's own factorisations can stand in for MUMPS at little cost."""
 
 # The values of INFOG(1), as the MUMPS users' guide lists them under "Error diagnostics".
 _MUMPS_OUT_OF_MEMORY = (-5, -7, -13, -19)
@@ -112,15 +114,15 @@ def _temporary_options(prefix: str, values: dict[str, str]) -> Iterator[None]:
             options[name] = value
 
 
-def _implied_options(kind: Kind, given: dict[str, str], is_distributed: bool) -> dict[str, str]:
+def _implied_options(kind: Kind, given: dict[str, str], matrix: Mat) -> dict[str, str]:
     """Return the options that complete the user's own, both without their prefix."""
-    implied, pc_type = {}, given.get("pc_type")
+    implied, pc_type, is_distributed = {}, given.get("pc_type"), matrix.comm.size > 1
     if pc_type == "gamg" or (not pc_type and kind in ("cycle", "multigrid")):
         # GAMG is set up twice as fast without squaring its graph, and is no worse.
         implied["pc_gamg_aggressive_square_graph"] = "false"
     if pc_type and pc_type not in _FACTORISATIONS and kind not in _PRECONDITIONERS:
         implied["ksp_type"] = "cg"  # The caller needs a solution, and one application of this PC is none.
-    if pc_type in _FACTORISATIONS and is_distributed:
+    if pc_type in _FACTORISATIONS and (is_distributed or (kind != "lu" and matrix.getSize()[0] > SMALL)):
         implied["pc_factor_mat_solver_type"] = "mumps"
     implied = {name: value for name, value in implied.items() if name not in given}
     if pc_type in ("icc", "ilu") and is_distributed:  # PETSc has these for serial matrices only.
@@ -169,7 +171,7 @@ class Solver:
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
         self.ksp.setOptionsPrefix(self._prefix)
-        implied = _implied_options(kind, self._given, matrix.comm.size > 1)
+        implied = _implied_options(kind, self._given, matrix)
         with collective(self._comm), self._translated_errors(), _temporary_options(self._prefix, implied):
             _set_defaults(self.ksp, kind)
             self.ksp.setFromOptions()

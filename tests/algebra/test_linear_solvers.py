@@ -106,3 +106,11 @@ def test_mumps_is_not_started_without_the_communicators_that_it_needs():
     finally:
         for each in hoard:
             each.Free()
+
+
+@pytest.mark.parallel
+def test_cholesky_by_option_is_that_of_mumps_on_a_large_matrix():
+    with petsc_options(test_pc_type="cholesky"):
+        assert (
+            Solver(distributed(laplacian(3000)), "relax", "test").ksp.getPC().getFactorSolverType() == "mumps"
+        )

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
 from fem_eig.algebra.costs import LARGE_PLANE
-from fem_eig.algebra.solvers import Kind, Solver, exact_kind, factor_kind
+from fem_eig.algebra.solvers import SMALL, Kind, Solver, exact_kind, factor_kind
 from fem_eig.discretisation.decomposition import Decomposition
 from fem_eig.discretisation.kernels import impose_dirichlet
 from fem_eig.discretisation.matrices import Mat, submatrix
@@ -21,7 +21,7 @@ from fem_eig.discretisation.subdomain_matrix import Subdomain
 from fem_eig.runtime.parallel import Array, collective, global_any
 from fem_eig.runtime.progress import phase
 
-_FEW_SUBDOMAINS, _MANY_SUBDOMAINS, _SMALL_SUBDOMAIN = 8, 128, 2000
+_FEW_SUBDOMAINS, _MANY_SUBDOMAINS = 8, 128
 """MUMPS holds five of MPI's 2,000 communicators for each matrix. PETSc's LU holds none, but is slow on large
 ones. So a rank with more than a few subdomains gives the small ones to LU, and one with many gives it all."""
 
@@ -97,7 +97,7 @@ class Correction:
         pairs, serial = list(zip(pencil.layout.subdomains, self._K.matrices)), pencil.layout.num_serial
 
         def create_serial_solver(subdomain: Subdomain, K: Mat) -> SubdomainSolver:
-            most = _FEW_SUBDOMAINS if len(subdomain.rows) < _SMALL_SUBDOMAIN else _MANY_SUBDOMAINS
+            most = _FEW_SUBDOMAINS if len(subdomain.rows) <= SMALL else _MANY_SUBDOMAINS
             own_kind = "lu" if serial > most and kind != "relax" else kind
             # A rank's only subdomain keeps all its rows, so that its KSP works on blocks without a copy.
             kept = subdomain.rows < pencil.local_size if len(pairs) == 1 else None

@@ -1,7 +1,8 @@
 """Making a grid from cells that are partitioned already, in time proportional to their number.
 
-DOLFINx's `create_mesh` finds the neighbours of every cell and reorders them, which for a million cells
-takes longer than solving on them. Children that follow their parents' order need neither.
+DOLFINx's `create_mesh` finds the neighbours of every cell and reorders them. Children that follow their
+parents' order, and the cells of a box, need neither. With `create_mesh` in its place, finding the lowest mode
+of a cube of 32^3 boxes at degree 2 takes 1.4 times the CPU time on one rank.
 """
 
 import numpy as np

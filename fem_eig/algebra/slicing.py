@@ -204,7 +204,7 @@ def _solve_on_root[T](
 ) -> tuple[Array, Array, T]:
     """Gather the pencil on one rank, solve there, and deal the rows of the vectors out again."""
     comm, pieces = pencil.comm, []
-    parts = [comm.gather(own_rows(M)) for M in (pencil.A, pencil.B)]
+    parts = [comm.gather(own_rows(M)) or [] for M in (pencil.A, pencil.B)]
 
     def run() -> tuple[Array, T]:
         A, B = (from_rows(MPI.COMM_SELF, sp.vstack(rows, format="csr"), pencil.size) for rows in parts)

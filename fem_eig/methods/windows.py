@@ -10,6 +10,7 @@ from fem_eig.algebra.slicing import interior_eigenpairs
 from fem_eig.discretisation.space import Space, require_room
 from fem_eig.methods.steps.coarse import require_modes
 from fem_eig.methods.steps.entry import algorithm, create_spectrum
+from fem_eig.methods.steps.iterative_refinement import refine_iteratively
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes, final_space
 from fem_eig.methods.steps.wanted import Wanted
@@ -69,7 +70,7 @@ def window_modes(space: Space, wanted: Wanted) -> tuple[Modes, int]:
     is_near = floor.holds and safe_shift(pencil, floor, values) == floor.value
     bottom = floor.value if is_near else find_shift(inertia, floor)
     # Lower still, so that it serves finer spaces too.
-    return Modes(space, values, X, bottom - (values[0] - bottom) / 2), first
+    return refine_iteratively(Modes(space, values, X, bottom - (values[0] - bottom) / 2), False), first
 
 
 def window_spectrum(modes: Modes, skipped: int, chosen: slice, method: str, **fields: object) -> Spectrum:

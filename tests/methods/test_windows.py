@@ -5,6 +5,13 @@ import pytest
 from known import unit_box
 
 import fem_eig
+from fem_eig.discretisation.bending import BendingSpace
+from fem_eig.geometry.refinement import bisect
+from fem_eig.methods.steps.coarse import first_operator
+from fem_eig.methods.steps.reference import direct_modes
+from fem_eig.methods.steps.wanted import Wanted
+from fem_eig.methods.windows import window_modes
+from fem_eig.runtime.progress import running
 
 CELLS = 400
 TURNS = np.pi * np.arange(1, CELLS) / CELLS
@@ -31,3 +38,17 @@ def test_levels_that_crowd_far_from_zero_are_told_apart():
 
 def test_hundreds_of_modes():
     assert solve(count=150, method="direct") == pytest.approx(EXACT[:150], rel=1e-10)
+
+
+def test_a_plates_window_keeps_its_digits_on_a_graded_mesh():
+    plate = fem_eig.Problem(fem_eig.box([[0, 1]] * 2, 3), kind="plate", boundary="free")
+    with running(plate.domain.comm):
+        operator = first_operator(plate, 2)
+        for _ in range(22):
+            grid = operator.grid
+            operator = operator.on(bisect(grid, (np.abs(grid.corners()).sum(axis=2) == 0).any(axis=1)))
+        space = BendingSpace(operator, 4)
+        lowest = direct_modes(space, 30).values
+        modes, below = window_modes(space, Wanted(2, near=lowest[25]))
+    assert below > 0
+    assert modes.values == pytest.approx(lowest[below : below + len(modes.values)], rel=1e-12)

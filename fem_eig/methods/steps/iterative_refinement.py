@@ -19,8 +19,12 @@ _MOST_STEPS = 5
 """Each step multiplies the error by the matrix's relative error, so more would mean that it diverges."""
 
 
-def refine_iteratively(modes: Modes) -> Modes:
-    """Refine the modes, if their space has an accurate product; else return them unchanged. Collective."""
+def refine_iteratively(modes: Modes, are_lowest: bool = True) -> Modes:
+    """Refine the modes, if their space has an accurate product; else return them unchanged. Collective.
+
+    Args:
+        are_lowest: If not, only their Ritz pairs are taken again: a step would draw them to lower modes.
+    """
     space, count = modes.space, len(modes.values)
     if not space.has_accurate_product:
         return modes
@@ -36,7 +40,8 @@ def refine_iteratively(modes: Modes) -> Modes:
         return values[order], blocks.combine(X, C[:, order]), blocks.combine(AX, C[:, order])
 
     values, X, AX = ritz(modes.vectors, space.stiffness_product(modes.vectors))
-    if (rounding_errors(pencil, values, X) > _HARMLESS * (values - modes.shift).clip(1e-3 * spread)).any():
+    harmless = _HARMLESS * (values - modes.shift).clip(1e-3 * spread)
+    if are_lowest and (rounding_errors(pencil, values, X) > harmless).any():
         solver = factorise_shifted(pencil, modes.shift, "direct")
         for _ in range(_MOST_STEPS):
             steps = solver(blocks.product(pencil.B, X) * values - AX)

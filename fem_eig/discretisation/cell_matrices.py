@@ -25,6 +25,7 @@ from ufl.classes import Zero
 from fem_eig.coefficients.quadrature import highest_degree
 from fem_eig.coefficients.sampling import Sampler, can_evaluate
 from fem_eig.coefficients.trees import Expr, coefficient_tensor, polynomial_degree, substitute
+from fem_eig.discretisation import kernels
 from fem_eig.discretisation.quadrature import is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
@@ -123,6 +124,10 @@ def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:
     values = {c: sample(c) for c in term.entries.values()}
     if not term.has_slopes and grid.geometry_degree == 1:
         return (math.factorial(grid.tdim) * grid.volumes[cells, None] * values[term.entries[0, 0]])[:, None]
+    if grid.geometry_degree == 1 and grid.gdim == grid.tdim:
+        numbers = {c: number for number, c in enumerate(values)}
+        entries = [(i, j, numbers[c]) for (i, j), c in term.entries.items()]
+        return kernels.pull_back(grid.corners(cells), entries, list(values.values()))
     J = grid.jacobians(X, cells)
     if not term.has_slopes:
         return (reference.stretch(J) * values[term.entries[0, 0]])[:, None]
@@ -132,7 +137,7 @@ def _weights(term: _Term, grid: Grid, X: Array, cells: slice) -> Array:
         factors[c] = factors[c] + K[..., a, i] * K[..., b, j] + (K[..., a, j] * K[..., b, i] if i != j else 0)
     geometry = np.stack(list(factors.values()), axis=-1) * reference.stretch(J)[..., None, None]
     samples = np.stack(list(values.values()), axis=1)
-    return geometry[:, 0] @ samples if J.shape[1] == 1 else np.einsum("cqpk,ckq->cpq", geometry, samples)
+    return np.einsum("cqpk,ckq->cpq", geometry, samples)
 
 
 class _Rule:

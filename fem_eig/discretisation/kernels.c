@@ -191,6 +191,37 @@ void cut_submatrix(ptrdiff_t height, const Rows *K, const INDEX *numbers, const 
   }
 }
 
+/* |det J| K C K^T on straight cells, where K inverts the Jacobian J, as (cell, a <= b, point).
+ * `corners` is (cell, dim + 1, dim). C is symmetric. A row (i, j, k) of `entries` says that C_ij, with i <= j,
+ * is coefficient k of `samples`, which is (coefficient, point, cell). */
+void pull_back(ptrdiff_t cells, ptrdiff_t dim, ptrdiff_t points, const double *corners, ptrdiff_t count,
+               const ptrdiff_t (*entries)[3], const double *samples, double *restrict out) {
+  const ptrdiff_t size = dim * (dim + 1) / 2 * points;
+  double values[points];
+  for (ptrdiff_t cell = 0; cell < cells; cell++, corners += (dim + 1) * dim, out += size) {
+    double J[3][3] = {{1, 0, 0}, {0, 1, 0}, {0, 0, 1}}, K[3][3];
+    for (int i = 0; i < dim; i++)
+      for (int a = 0; a < dim; a++) J[i][a] = corners[(a + 1) * dim + i] - corners[i];
+    for (int i = 0; i < 3; i++)
+      for (int a = 0; a < 3; a++)
+        K[a][i] = J[(i + 1) % 3][(a + 1) % 3] * J[(i + 2) % 3][(a + 2) % 3] -
+                  J[(i + 1) % 3][(a + 2) % 3] * J[(i + 2) % 3][(a + 1) % 3];
+    const double volume = __builtin_fabs(J[0][0] * K[0][0] + J[0][1] * K[1][0] + J[0][2] * K[2][0]);
+    for (int k = 0; k < 9; k++) K[k / 3][k % 3] /= volume; /* Its sign cancels. */
+    for (ptrdiff_t e = 0; e < size; e++) out[e] = 0;
+    for (ptrdiff_t n = 0; n < count; n++) {
+      const ptrdiff_t i = entries[n][0], j = entries[n][1];
+      for (ptrdiff_t q = 0; q < points; q++) values[q] = samples[(entries[n][2] * points + q) * cells + cell];
+      double *to = out;
+      for (int a = 0; a < dim; a++)
+        for (int b = a; b < dim; b++, to += points) {
+          const double factor = volume * (K[a][i] * K[b][j] + (i != j) * K[a][j] * K[b][i]);
+          for (ptrdiff_t q = 0; q < points; q++) to[q] += factor * values[q];
+        }
+    }
+  }
+}
+
 /* Add each cell's dense matrices to A and B, which have one pattern and hold every entry needed.
  * A negative unknown is left out. */
 void add_cells(ptrdiff_t cells, ptrdiff_t size, const INDEX *unknowns, const Rows *A, const Rows *B,

@@ -181,6 +181,24 @@ def impose_dirichlet(matrix: Mat, interior: Array, kept: Array) -> Mat:
     return PETSc.Mat().createAIJWithArrays((size, size), csr, comm=matrix.comm)
 
 
+def pull_back(corners: Array, entries: Sequence[tuple[int, int, int]], samples: Sequence[Array]) -> Array:
+    """Pull a symmetric matrix coefficient C back from straight cells to the reference cell.
+
+    Args:
+        corners: (cell, dim + 1, dim).
+        entries: (i, j, k), with i <= j, for each C_ij that is not zero but `samples[k]`.
+        samples: Each (cell, point).
+
+    Returns:
+        (cell, a <= b, point): the entries of |det J| J^-1 C J^-T.
+    """
+    (count, _, dim), values = corners.shape, np.array([each.T for each in samples], float, order="C")
+    points, table = values.shape[1], np.array(entries, np.intp)
+    out = np.empty((count, dim * (dim + 1) // 2, points))
+    _run("pull_back", count, dim, points, np.ascontiguousarray(corners), len(table), table, values, out)
+    return out
+
+
 def add_cells(A: Mat, B: Mat, unknowns: Array, a: Array, b: Array) -> None:
     """Add cell matrices to two matrices of one pattern that holds all their entries. Not collective.
 

@@ -101,3 +101,17 @@ def test_a_form_that_is_symmetric_only_as_a_whole_is_accepted_and_a_skew_one_is_
     assert solve(lambda u, v: u.dx(0) * v.dx(1) + (u * v).dx(0)).pencil.size == 49
     with pytest.raises(fem_eig.InputError, match="symmetric"):
         solve(lambda u, v: 1e-6 * u.dx(0) * v)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_cell_matrices_of_a_full_diffusion_on_skew_cells_are_those_of_ffcx(monkeypatch, dim):
+    rng = np.random.default_rng(dim)
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    msh, root = create(comm, *[2] * dim), rng.standard_normal((dim, dim))
+    msh.geometry.x[:, :dim] += 0.1 * rng.random((len(msh.geometry.x), dim))
+    tensor = root @ root.T + np.eye(dim)
+    problem = Problem(msh, [[f"{a:.3f} * (2 + x^2)" for a in row] for row in tensor], boundary="neumann")
+    ours = own_rows(Space(first_operator(problem, 2), 2).pencil.A).toarray()
+    monkeypatch.setattr("fem_eig.discretisation.assembly.split_form", lambda form, grid: ([], form))
+    theirs = own_rows(Space(first_operator(problem, 2), 2).pencil.A).toarray()
+    np.testing.assert_allclose(ours, theirs, atol=1e-11)

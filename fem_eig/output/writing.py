@@ -1,6 +1,7 @@
 """Writing a file whole or not at all, from data that is spread over the ranks."""
 
 import contextlib
+import errno
 import os
 import secrets
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -22,9 +23,13 @@ def _temporary_file(path: Path) -> Iterator[Path]:
     try:
         yield temporary
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose a path in an existing, writable folder."
-        ) from None
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = (
+            "Make room, or choose another disk"
+            if is_full
+            else "Choose a path in an existing, writable folder"
+        )
+        raise InputError(f"Cannot write {path}: {error.strerror or error}. {cure}.") from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

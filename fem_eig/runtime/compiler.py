@@ -28,6 +28,8 @@ from fem_eig.runtime.progress import phase
 # FFCx by default rounds table entries that are within 1e-6 of 0 or 1, which costs digits.
 _FFCX_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
+_TEMPORARY_FOLDERS = ("/tmp", "/var/tmp", "/dev/shm")
+
 
 @functools.cache
 def _instruction_set() -> str | None:
@@ -41,20 +43,44 @@ def _instruction_set() -> str | None:
 
 
 def cache_folder() -> Path:
-    """The cache: under FEM_EIG_CACHE or ~/.cache/fem_eig, or a temporary folder if that is read-only.
+    """The cache: under FEM_EIG_CACHE or ~/.cache/fem_eig or, if that cannot hold code, a temporary folder.
 
     Each instruction set has its own, since code is built for the CPU at hand.
+
+    Raises:
+        InputError: If no folder can be written and run from.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     wanted = Path(os.environ.get("FEM_EIG_CACHE") or Path(home, "fem_eig"), _instruction_set() or "portable")
     with contextlib.suppress(OSError):
         wanted.mkdir(parents=True, exist_ok=True)
-    return wanted if os.access(wanted, os.W_OK) else Path(_scratch_folder().name)
+    if _can_hold_code(wanted):
+        return wanted
+    # Hardened systems often mount /tmp noexec too, and leave one of the others.
+    parents = [os.environ.get(name) for name in ("TMPDIR", "XDG_RUNTIME_DIR")] + list(_TEMPORARY_FOLDERS)
+    for parent in filter(None, parents):
+        if _can_hold_code(Path(parent)):
+            return Path(_scratch_folder(parent).name)
+    raise InputError(
+        f"Code is compiled as it is needed, but {wanted.parent} and the temporary folders are read-only or "
+        "mounted noexec. Set FEM_EIG_CACHE to a folder where programs may be written and run."
+    )
+
+
+def _can_hold_code(folder: Path) -> bool:
+    """Whether files can be made in a folder, and loaded from it. Only Linux reports `noexec`."""
+    barred = os.ST_RDONLY | getattr(os, "ST_NOEXEC", 0)
+    return (
+        os.path.isdir(folder)
+        and os.access(folder, os.W_OK | os.X_OK)
+        and not os.statvfs(folder).f_flag & barred
+    )
 
 
 @functools.cache
-def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="fem_eig-")
+def _scratch_folder(parent: str) -> tempfile.TemporaryDirectory[str]:
+    """A folder of this process's own, which is removed when it ends."""
+    return tempfile.TemporaryDirectory(prefix="fem_eig-", dir=parent)
 
 
 def _flags() -> list[str]:

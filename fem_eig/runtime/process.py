@@ -2,14 +2,11 @@
 
 import functools
 import gc
-import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, so that its threads are found
-from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 _find_thread_pools = functools.cache(ThreadpoolController)
@@ -33,29 +30,3 @@ def pause_garbage_collector() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-@contextmanager
-def defer_interrupt() -> Iterator[Callable[[], bool]]:
-    """Hold back the first Ctrl-C, so that the ranks can stop together. A second one stops a serial run.
-
-    Yields:
-        A function that says whether this rank has been interrupted.
-    """
-    usual, is_interrupted = signal.getsignal(signal.SIGINT), False
-
-    def handle(*_: Any) -> None:
-        nonlocal is_interrupted
-        # mpirun may deliver one keystroke twice, and ends the job itself on a second.
-        if is_interrupted and MPI.COMM_WORLD.size == 1:
-            raise KeyboardInterrupt
-        is_interrupted = True
-
-    can_handle = threading.current_thread() is threading.main_thread() and callable(usual)
-    if can_handle:
-        signal.signal(signal.SIGINT, handle)
-    try:
-        yield lambda: is_interrupted
-    finally:
-        if can_handle:
-            signal.signal(signal.SIGINT, usual)

@@ -5,7 +5,8 @@ an object. Outside a run, `phase`, `report` and `record` do nothing.
 """
 
 import time
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -14,13 +15,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_eig.runtime.communicators import FOR_A_SOLVE, require_communicators
-from fem_eig.runtime.display import ProgressDisplay
 from fem_eig.runtime.parallel import Array, Comm, global_any
-from fem_eig.runtime.process import defer_interrupt, limit_blas_threads, pause_garbage_collector
+from fem_eig.runtime.process import limit_blas_threads, pause_garbage_collector
 from fem_eig.runtime.stack import require_real_petsc
+from fem_eig.runtime.supervision import supervising
+from fem_eig.runtime.watchdog import Text
 
-QUIET_SECONDS = 2.0
-"""Runs shorter than this show no progress: a bar would only flicker."""
+KEEPING_SECONDS = 1.0
+"""No result is saved along the way before this time: short runs pay nothing, and little can be lost."""
 
 
 class Run:
@@ -30,6 +32,7 @@ class Run:
         comm: The ranks that take part.
         history: The finished steps; see `record`.
         cleanup: What is undone, last first, when the run ends.
+        supervisor: Its display and its signals.
     """
 
     def __init__(self, comm: Comm, show_progress: bool, cleanup: ExitStack) -> None:
@@ -39,10 +42,8 @@ class Run:
         self._seconds: dict[str, float] = {}
         self._phases = ["other"]
         self._workspace = np.empty(0)
-        self._is_interrupted = cleanup.enter_context(defer_interrupt())
-        self._display = ProgressDisplay() if show_progress and comm.rank == 0 else None
-        if self._display is not None:
-            cleanup.callback(self._display.close)
+        self._offer: Callable[[], Any] | None = None
+        self.supervisor = cleanup.enter_context(supervising(comm, show_progress))
 
     @property
     def elapsed(self) -> float:
@@ -59,6 +60,26 @@ class Run:
         now, name = time.perf_counter(), self._phases[-1]
         self._seconds[name] = self._seconds.get(name, 0.0) + now - self._since
         self._since = now
+
+    def _announce_phase(self) -> None:
+        name = self._phases[-1]
+        self.supervisor.watchdog.set(Text.PHASE, "" if name == "other" else f" ({name})")
+        # Meshing makes new objects and calls nothing back from PETSc, and may wait minutes for gmsh.
+        self.supervisor.can_unwind = name == "mesh"
+
+    def _keep_offer(self) -> None:
+        """Have the result on offer saved, once the run is long enough. Collective."""
+        create, keep = self._offer, self.supervisor.keep
+        if create is None or keep is None or not self.comm.bcast(self.elapsed >= KEEPING_SECONDS):
+            return
+        # The result is released at once, and must leave the scratch memory of the work in progress alone.
+        self._offer, outer = None, (self.cleanup, self._workspace)
+        try:
+            with ExitStack() as self.cleanup, warnings.catch_warnings(action="ignore"), phase("checkpoint"):
+                self._workspace = np.empty(0)
+                keep(create)
+        finally:
+            self.cleanup, self._workspace = outer
 
 
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
@@ -128,10 +149,12 @@ def phase(name: str) -> Iterator[None]:
     run._charge_phase()
     run._phases.append(name)
     try:
+        run._announce_phase()
         yield
     finally:
         run._charge_phase()
         run._phases.pop()
+        run._announce_phase()
 
 
 def report(text: str, fraction: float | None = None) -> None:
@@ -146,15 +169,29 @@ def report(text: str, fraction: float | None = None) -> None:
     """
     run = _current.get()
     if run is not None:
-        if global_any(run.comm, run._is_interrupted()):
+        run.supervisor.show(text, fraction)
+        if global_any(run.comm, run.supervisor.signal is not None):
+            run.supervisor.watchdog.hold(True)  # From here the run ends in order.
             raise KeyboardInterrupt
         PETSc.garbage_cleanup(run.comm)
-        if run._display is not None and run.elapsed >= QUIET_SECONDS:
-            run._display.show(run.elapsed, text, fraction)
+        run._keep_offer()
+
+
+def offer_result(create: Callable[[], Any]) -> None:
+    """Say how to make the best result so far, for a command that may have to end at no notice. Collective.
+
+    Args:
+        create: Returns a `Spectrum`, and is collective. Only if someone keeps results is it called: once,
+            now or in a later `report`, unless a newer offer has come by then. Its warnings are dropped.
+    """
+    run = _current.get()
+    if run is not None and run.supervisor.keep is not None:
+        run._offer = create
+        run._keep_offer()
 
 
 def record(degree: int, dofs: int, sweeps: int, values: Sequence[float], **more: Any) -> None:
-    """Add a finished step to `Spectrum.history`. Collective.
+    """Add a finished step to `Spectrum.history`, and to a log. Collective.
 
     Args:
         degree: Of the step's space.
@@ -168,3 +205,6 @@ def record(degree: int, dofs: int, sweeps: int, values: Sequence[float], **more:
         step = {"degree": int(degree), "dofs": int(dofs), "sweeps": int(sweeps)}
         seconds = run.comm.bcast(run.elapsed)
         run.history.append({**step, "values": [float(value) for value in values], "seconds": seconds, **more})
+        errors = more.get("errors")
+        accuracy = f", largest estimated error {max(errors):.1e}" if errors else ""
+        run.supervisor.log(f"step {len(run.history)} done: degree {degree}, {dofs} dofs{accuracy}")

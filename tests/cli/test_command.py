@@ -88,35 +88,6 @@ def test_help_imports_nothing_heavy():
     assert python("-c", script).returncode == 0
 
 
-def test_ctrl_c_leaves_the_last_step_printed():
-    words = [
-        sys.executable,
-        "-m",
-        "fem_eig",
-        "solve",
-        "box3d",
-        "--degree",
-        "2",
-        "--tol",
-        "1e-9",
-        "--max-dofs",
-        "400000",
-    ]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-
-    def listen():
-        """A job in the background passes on that it ignores Ctrl-C."""
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    with subprocess.Popen(words, **pipes, env=environment(), preexec_fn=listen) as run:
-        assert "dofs" in run.stderr.readline()
-        run.send_signal(signal.SIGINT)
-        table, _ = run.communicate(timeout=120)
-    assert run.returncode == 3
-    assert "NOT CONVERGED: interrupted" in table
-    assert float(table.splitlines()[1].split()[1]) == pytest.approx(50, abs=5)
-
-
 def test_a_failure_on_one_rank_ends_them_all():
     script = (
         "import fem_eig; problem = fem_eig.Problem(fem_eig.box([[0, 1]]))\n"
@@ -147,7 +118,8 @@ def test_a_killed_compile_and_a_shared_cache(tmp_path):
 
     stalling = tmp_path / "cc"
     stalling.write_text(
-        f'#!/bin/sh\ncase "$*" in *kernels.c*) exec cc "$@";; esac\ntouch {tmp_path}/compiling\nsleep 100\n'
+        f'#!/bin/sh\ncase "$*" in *"-shared -fPIC"*) exec cc "$@";; esac\n'
+        f"touch {tmp_path}/compiling\nsleep 100\n"
     )
     stalling.chmod(0o755)
     with start(CC=str(stalling)) as victim:

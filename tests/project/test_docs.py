@@ -7,7 +7,7 @@ import pytest
 from launching import ROOT
 
 import fem_eig
-from fem_eig.cli import _parser
+from fem_eig.cli.arguments import parse_arguments
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,6 +27,6 @@ def test_a_page(page, tmp_path, monkeypatch):
         assert fem_eig.solve(fem_eig.read_problem("problem.toml")).converged
     for line in "".join(blocks(page, "(?:sh|bash)")).splitlines():
         if found := re.match(r"(?:mpirun -n \d+ )?fem-eig (.*)", line):
-            assert _parser().parse_args(shlex.split(found[1], comments=True)).run
+            assert parse_arguments(shlex.split(found[1], comments=True)).command
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target

@@ -77,7 +77,7 @@ def test_a_long_solve_shows_one_progress_bar(tmp_path, widgets):
     prelude = [
         "import sys" if widgets else "import sys; sys.modules['ipywidgets'] = None",
         "import fem_eig, fem_eig.driver",
-        "fem_eig.runtime.progress.QUIET_SECONDS = 0",  # Every solve is long, on any machine.
+        "fem_eig.runtime.supervision.QUIET_SECONDS = 0",  # Every solve is long, on any machine.
     ]
     sources = ["\n".join(prelude), solve.format(True), solve.format(False)]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source) for source in sources])

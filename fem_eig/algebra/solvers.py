@@ -350,8 +350,8 @@ def exact_kind(matrix: Mat, tdim: int, factor_seconds: float = 5) -> Kind:
 
     Args:
         matrix: Of a mesh of dimension `tdim`. Below 3-D it is always factorised.
-        factor_seconds: The longest expected time to factorise. The default is about that of multigrid for a
-            dozen vectors, at the size where the two meet.
+        factor_seconds: The longest expected time to factorise. That time grows as the square of the size,
+            and that of multigrid only in proportion, but factors serve any number of vectors.
     """
     seconds, _ = factor_cost(matrix.getSize()[0], matrix.getInfo()["nz_used"], tdim)
     return factor_kind(tdim) if tdim < 3 or seconds < factor_seconds else "multigrid"

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.classes import Zero
 
 from fem_eig.discretisation import kernels, transfer
 from fem_eig.discretisation.assembly import Assembler, require_valid
@@ -147,17 +146,6 @@ class Space:
         numbers = with_ghosts(dofmap.index_map, numbers)[:, None]
         components = np.arange(dofmap.bs, dtype=PETSc.IntType)
         self.numbering: Array = np.where(numbers < 0, -1, numbers + components).ravel()
-
-    def eigenvalue_bound(self) -> int:
-        """Return at most how many eigenvalues the space has, if refining would add to them. Collective.
-
-        That is fewer than its unknowns where the form b lives on the boundary alone.
-        """
-        terms = self.operator.terms
-        if terms is None or self.grid.tdim == 1 or not terms.steklov or not isinstance(terms.density, Zero):
-            return self.size
-        on_sides = self._nodes_on(np.any([mask for mask, _ in terms.steklov], axis=0))
-        return self.comm.allreduce(int(on_sides[self.own_dofs // self.V.dofmap.bs].sum()))
 
     @cached_property
     def pencil(self) -> Pencil:

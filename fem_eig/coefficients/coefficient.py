@@ -69,7 +69,9 @@ class Coefficient:
 
     def _read(self, value: Any, may_be_matrix: bool) -> Any:
         if isinstance(value, str):
-            return Expression(self.what, value, coordinate_names(self._domain))
+            expression = Expression(self.what, value, coordinate_names(self._domain))
+            expression.warn_of_doubts(self._domain.comm)
+            return expression
         if isinstance(value, numbers.Number):
             return real(self.what, value)
         if isinstance(value, classes.Expr) or callable(value):

@@ -6,16 +6,19 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import basix.ufl
 import ufl
 
-from fem_eig.errors import InputError, brief, unknown
+from fem_eig.errors import InputError, InputWarning, brief, unknown
+from fem_eig.runtime.parallel import Comm, warn
 
 MAX_LENGTH = 5000
+"""In characters. Longer data belongs in a table of points, which needs no compiling."""
 MAX_DEPTH = 40
+"""Of nesting. UFL and FFCx recurse several frames for each level, and Python allows 1,000 frames."""
 
 _TYPOGRAPHY = str.maketrans(
     {
@@ -31,6 +34,8 @@ _TYPOGRAPHY = str.maketrans(
         "^": "**",
     }
 )
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+"""A name, and not the exponent of a number such as 1E5 or 1.E5."""
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _COMPARISONS = {
     ast.Lt: (ufl.lt, operator.lt),
@@ -48,6 +53,7 @@ def _pairwise(combine: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
     return combine(_pairwise(combine, items[:half]), _pairwise(combine, items[half:])) if half else items[0]
 
 
+# By name: the number of arguments, the function in UFL, and the function for plain numbers.
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., float]]] = {
     **{
         name: (1, getattr(ufl, name), getattr(math, name))
@@ -78,15 +84,42 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., float]]] = {
 }
 
 
-class Expression:
-    """A checked expression, which can be written in UFL for any mesh."""
+RESERVED_NAMES = frozenset([*"xyzr", *_CONSTANTS, *_FUNCTIONS, "where", "and", "or", "not"])
+"""What no parameter may be called. The same words in another letter case are free."""
 
-    def __init__(self, what: str, text: str, coordinates: Sequence[str]) -> None:
-        """Parse `text`, the value of `what`, in which the given coordinates and r may appear."""
+
+class Formula(str):
+    """The user's text, with the parameters that it may name. An equation passes it on as any other text."""
+
+    parameters: Mapping[str, float]
+
+    def __new__(cls, text: str, parameters: Mapping[str, float]) -> Self:
+        formula = super().__new__(cls, text)
+        formula.parameters = parameters
+        return formula
+
+
+class Expression:
+    """A checked expression, which can be written in UFL for any mesh. Making one is not collective.
+
+    A parameter's name is matched in its own letter case, and first. Any other name may be in any case.
+
+    Args:
+        what: The key whose value it is, for messages.
+        text: The expression. Only a `Formula` may name parameters.
+        coordinates: The names of the coordinates, besides r. None if the expression must be a number.
+
+    Raises:
+        InputError: If the text is not arithmetic, names something unknown, or is not finite.
+    """
+
+    def __init__(self, what: str, text: str, coordinates: Sequence[str] | None) -> None:
         self._what, self._text, self._coordinates = what, text, coordinates
+        self._parameters = text.parameters if isinstance(text, Formula) else {}
+        self._constants, self._has_capital_e = dict(_CONSTANTS), False
         if len(text) > MAX_LENGTH:
             raise self._error(f"it is too long; the limit is {MAX_LENGTH} characters")
-        source = " ".join(text.translate(_TYPOGRAPHY).lower().split())
+        source = " ".join(_NAME.sub(self._rename, text.translate(_TYPOGRAPHY)).lower().split())
         if stray := re.search(r"[^a-z0-9_ .,+\-*/()<>=!]", source):
             raise self._error(f"the character {stray.group()!r} has no meaning in arithmetic")
         try:
@@ -98,7 +131,29 @@ class Expression:
             if "too many nested" in str(error):
                 raise self._too_deep() from None
             raise self._error("it is not valid arithmetic; check brackets, and write 2*x for 2x") from None
-        self(ufl.SpatialCoordinate(_stand_in_mesh(max(len(coordinates), 1))))
+        self(None if coordinates is None else ufl.SpatialCoordinate(_abstract_mesh(len(coordinates) or 1)))
+
+    def _rename(self, match: re.Match[str]) -> str:
+        """Give a parameter a name that survives lower-casing and is no Python keyword, as lambda is."""
+        name = match.group()
+        if name in self._parameters:
+            alias = f"_parameter_{len(self._constants)}"
+            self._constants[alias] = self._parameters[name]
+            return alias
+        self._has_capital_e |= name == "E"
+        alike = [other for other in self._parameters if other.lower() == name.lower()]
+        if alike and name.lower() not in RESERVED_NAMES:
+            raise self._error(f"there is no parameter {name}, but there is {alike[0]}; letter case matters")
+        return name
+
+    def warn_of_doubts(self, comm: Comm) -> None:
+        """Warn of a capital E that is no parameter, since few mean Euler's number by it. Collective."""
+        if self._has_capital_e:
+            message = (
+                f"In {self._what} = {brief(self._text)}, no parameter is named E, so it stands for Euler's "
+                "number, 2.718. Give E a value under [parameters], or write e for Euler's number."
+            )
+            warn(comm, message, InputWarning)
 
     def __call__(self, x: Any) -> Any:
         """The expression at the UFL coordinate x: a float if it is constant."""
@@ -174,15 +229,14 @@ class Expression:
         raise self._error("only numbers, coordinates, arithmetic, comparisons and functions may appear")
 
     def _name(self, name: str, x: Any) -> Any:
-        if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        if name in self._coordinates:
-            return x[self._coordinates.index(name)]
-        if name == "r":
-            if not self._coordinates:
-                return x[0]
-            return abs(x[0]) if len(x) == 1 else ufl.sqrt(sum(x[i] ** 2 for i in range(len(x))))
-        raise self._error(str(unknown("name", name, [*self._coordinates, "r", *_CONSTANTS]))[:-1])
+        if name in self._constants:
+            return self._constants[name]
+        coordinates = [] if self._coordinates is None else [*self._coordinates, "r"]
+        if name not in coordinates:
+            raise self._error(str(unknown("name", name, [*self._parameters, *coordinates, *_CONSTANTS]))[:-1])
+        if name != "r" or not self._coordinates:  # On a radial domain, r is the first coordinate.
+            return x[coordinates.index(name)]
+        return abs(x[0]) if len(x) == 1 else ufl.sqrt(sum(x[i] ** 2 for i in range(len(x))))
 
     def _call(self, name: str, arguments: list[Any]) -> Any:
         if name == "where":
@@ -230,5 +284,6 @@ def _logic(conjunction: bool, conditions: list[Any]) -> Any:
 
 
 @functools.cache
-def _stand_in_mesh(dim: int) -> ufl.Mesh:
+def _abstract_mesh(dim: int) -> ufl.Mesh:
+    """A UFL domain with no cells, on which an expression can be checked before there is a mesh."""
     return ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(dim,)))

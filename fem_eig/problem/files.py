@@ -14,10 +14,12 @@ from fem_eig import options
 from fem_eig.errors import InputError, brief, unknown
 from fem_eig.geometry.box import box, radial
 from fem_eig.geometry.domain import Domain
+from fem_eig.problem.parameters import evaluate_numbers, evaluate_parameters
 from fem_eig.problem.problem import COEFFICIENT_KEYS, Problem
 from fem_eig.runtime.parallel import Comm, on_root
 
 MAX_BYTES = 1_000_000
+"""Far more than anyone types. A larger file is most likely a mesh that was given by mistake."""
 
 _SHAPES = {
     "box": ("cells", "size"),
@@ -26,13 +28,16 @@ _SHAPES = {
     "radial": ("cells", "size"),
     "file": ("size", "dim"),
 }
+"""The keys of [domain] that choose its shape, each with the other keys that it takes."""
 _TABLES: dict[str, Iterable[str]] = {
+    "parameters": (),
     "domain": (*_SHAPES, "cells", "holes", "size", "dim"),
     "operator": (*COEFFICIENT_KEYS, "kind"),
     "boundary": (),
     "solve": options.OPTIONS,
 }
-_MARKS = [
+"""The keys of each table. Where there are none, the user chooses the names."""
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -49,13 +54,27 @@ _TYPOGRAPHY = str.maketrans(
 )
 
 
-def read_problem(path: str | os.PathLike[str], *, comm: Comm = MPI.COMM_WORLD) -> Problem:
-    """Read a problem file. Its [solve] table becomes `Problem.options`, the defaults for `solve`."""
-    return build_problem(read_tables(Path(path), comm), Path(path).parent, comm)
+def read_problem(
+    path: str | os.PathLike[str], *, parameters: Mapping[str, Any] | None = None, comm: Comm = MPI.COMM_WORLD
+) -> Problem:
+    """Read a problem file. Collective.
+
+    Args:
+        path: The TOML file. Only rank 0 opens it.
+        parameters: New values for some of its [parameters]. Those defined by them change too.
+        comm: The ranks that share the problem.
+
+    Returns:
+        The problem. The [solve] table becomes its `options`, which are the defaults for `solve`.
+
+    Raises:
+        InputError: If the file cannot be read, or a key or value in it is wrong.
+    """
+    return build_problem(read_tables(Path(path), comm), Path(path).parent, comm, parameters)
 
 
 def read_tables(path: Path, comm: Comm) -> dict[str, dict[str, Any]]:
-    """The file's four tables, with their keys checked."""
+    """Read a problem file on rank 0, and return its tables, as `parse` does, on every rank. Collective."""
 
     def read() -> dict[str, dict[str, Any]]:
         try:
@@ -70,13 +89,17 @@ def read_tables(path: Path, comm: Comm) -> dict[str, dict[str, Any]]:
 
 
 def parse(data: bytes) -> dict[str, dict[str, Any]]:
-    """The four tables of a problem file's bytes."""
+    """Parse a problem file's bytes, and check the keys but not the values.
+
+    Returns:
+        Every table by its name, empty if the file lacks it. Our own keys are in lower case.
+    """
     if len(data) > MAX_BYTES:
         raise InputError(
             f"A problem file may have at most {MAX_BYTES} bytes. Put a large shape in a mesh file."
         )
     try:
-        document = tomllib.loads(_tidied(_decoded(data)))
+        document = tomllib.loads(_tidy(_decode(data)))
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -84,25 +107,26 @@ def parse(data: bytes) -> dict[str, dict[str, Any]]:
             f"This is not valid TOML: {error}. Words and expressions need quotes, and decimals a point."
         ) from None
     for key, value in document.items():
-        if not isinstance(value, Mapping) and _normal(key) in _TABLES:
-            raise InputError(f"{key} must be a table: write [{_normal(key)}] on a line, and its keys below.")
-    tables = _known_keys("table", document, _TABLES)
+        if not isinstance(value, Mapping) and _normalise(key) in _TABLES:
+            raise InputError(f"{key} must be a table: write [{_normalise(key)}] on a line, and its keys below.")
+    tables = _check_keys("table", document, _TABLES)
     return {
-        name: _known_keys(f"key in [{name}]", tables.get(name, {}), keys) if keys else tables.get(name, {})
+        name: _check_keys(f"key in [{name}]", tables.get(name, {}), keys) if keys else tables.get(name, {})
         for name, keys in _TABLES.items()
     }
 
 
-def _decoded(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+def _decode(data: bytes) -> str:
+    """Decode UTF-8, -16 or -32, with any kind of line end."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Undecodable bytes are harmless in comments; `_tidied` refuses them elsewhere.
+    # Undecodable bytes are harmless in comments; `_tidy` refuses them elsewhere.
     return re.sub(r"\r\r?\n?", "\n", data.decode(encoding, errors="replace"))
 
 
-def _tidied(text: str) -> str:
-    """Without comments, and with typographic signs and loosely typed literals put into TOML's form."""
+def _tidy(text: str) -> str:
+    """Drop the comments, and write typographic signs and literals such as .5 or True as TOML wants them."""
     pieces = []
     for token in _TOKEN.finditer(text):
         piece = token.group()
@@ -120,16 +144,17 @@ def _tidied(text: str) -> str:
     return "".join(pieces)
 
 
-def _normal(key: str) -> str:
+def _normalise(key: str) -> str:
     return re.sub(r"[-\s]+", "_", key.strip().lower())
 
 
-def _known_keys(what: str, table: Any, keys: Iterable[str]) -> dict[str, Any]:
+def _check_keys(what: str, table: Any, keys: Iterable[str]) -> dict[str, Any]:
+    """Return a table with its keys in normal form, and refuse any that is unknown or given twice."""
     if not isinstance(table, Mapping):
         raise InputError(f"Expected a table with each {what} ({', '.join(keys)}), not {brief(table)}.")
     known: dict[str, Any] = {}
     for key, value in table.items():
-        name = _normal(key)
+        name = _normalise(key)
         if name not in keys:
             homes = [home for home, its_keys in _TABLES.items() if name in its_keys]
             raise InputError(f"The key {key} belongs in [{homes[0]}].") if homes else unknown(what, key, keys)
@@ -139,17 +164,33 @@ def _known_keys(what: str, table: Any, keys: Iterable[str]) -> dict[str, Any]:
     return known
 
 
-def build_problem(tables: Mapping[str, Mapping[str, Any]], folder: Path, comm: Comm) -> Problem:
-    """The problem that the tables state. Files are looked for in `folder`."""
+def build_problem(
+    tables: Mapping[str, Mapping[str, Any]],
+    folder: Path,
+    comm: Comm,
+    overrides: Mapping[str, Any] | None = None,
+) -> Problem:
+    """Make the problem that a file's tables state. Collective.
+
+    Args:
+        tables: As `parse` returns them. [parameters] may be missing.
+        folder: Where a relative path in [domain] starts.
+        comm: The ranks that share the problem.
+        overrides: New values for some of the parameters.
+    """
     solve_options = options.checked(tables["solve"])
-    problem = Problem(
-        _domain(dict(tables["domain"]), folder, comm), **tables["operator"], boundary=tables["boundary"]
-    )
+    parameters = evaluate_parameters(comm, tables.get("parameters"), overrides)
+    shape = {
+        key: value if key == "file" else evaluate_numbers(comm, key, value, parameters)
+        for key, value in tables["domain"].items()
+    }
+    domain = _create_domain(shape, folder, comm)
+    problem = Problem(domain, **tables["operator"], boundary=tables["boundary"], parameters=parameters)
     problem.options = solve_options
     return problem
 
 
-def _domain(table: dict[str, Any], folder: Path, comm: Comm) -> Domain:
+def _create_domain(table: dict[str, Any], folder: Path, comm: Comm) -> Domain:
     shapes = [shape for shape in _SHAPES if shape in table]
     if len(shapes) != 1:
         raise InputError(
@@ -164,7 +205,7 @@ def _domain(table: dict[str, Any], folder: Path, comm: Comm) -> Domain:
     if shape == "box":
         return box(value, **table, comm=comm)
     if shape == "radial":
-        given = _known_keys("key of radial", value, ("radius", "l"))
+        given = _check_keys("key of radial", value, ("radius", "l"))
         if "radius" not in given:
             raise InputError("radial needs a radius, as in radial = { radius = 15, l = 0 }.")
         return radial(**given, **table, comm=comm)
@@ -177,5 +218,5 @@ def _domain(table: dict[str, Any], folder: Path, comm: Comm) -> Domain:
     from fem_eig.geometry.shapes import ball, polygon
 
     if shape == "ball":
-        return ball(**_known_keys("key of ball", value, ("radius", "dim")), **table, comm=comm)
+        return ball(**_check_keys("key of ball", value, ("radius", "dim")), **table, comm=comm)
     return polygon(value, **table, comm=comm)

@@ -1,24 +1,66 @@
 """Finding and loading FEniCSx."""
 
 import functools
+import re
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 from types import TracebackType
+from typing import NoReturn
 
 from fem_eig.errors import InputError
 
+_OLDEST_DOLFINX = (0, 11)
+"""Each minor release of DOLFINx changes its interface, and the package is written for this one."""
+_LINKED_TO_MPI = ("dolfinx", "petsc4py", "slepc4py")
+
 
 def require_stack() -> None:
-    """Say what to install if DOLFINx, PETSc or SLEPc is missing. Imports none of them."""
-    missing = [name for name in ("dolfinx", "petsc4py", "slepc4py", "mpi4py") if find_spec(name) is None]
-    if missing:
-        is_command = Path(sys.argv[0]).name in ("fem-eig", "-m")
-        raise (SystemExit if is_command else ImportError)(
+    """Check that FEniCSx is there and recent, and let it be imported in any order. Imports none of it.
+
+    Raises:
+        ImportError: Saying what to install. The command exits with that message instead.
+    """
+    specs = {name: find_spec(name) for name in (*_LINKED_TO_MPI, "mpi4py")}
+    if missing := [name for name, spec in specs.items() if spec is None]:
+        _refuse(
             f"fem_eig needs FEniCSx with SLEPc, and cannot find {', '.join(missing)}. On Linux x86-64, run "
             '`pip install ".[binary]"` in the fem_eig checkout. Elsewhere use conda '
             "(fenics-dolfinx, slepc4py, petsc=*=real*) or the dolfinx/dolfinx image."
         )
+    if find_spec("dolfinx_solver") is not None:
+        sys.meta_path.insert(0, _WheelLoader())
+    # The version is in the name of the metadata beside the package; importlib.metadata is slow to import.
+    for package in getattr(specs["dolfinx"], "submodule_search_locations", None) or []:
+        found = list(Path(package).parent.glob("fenics_dolfinx-*-info"))
+        if len(found) == 1:
+            _require_version(found[0].stem.split("-")[1])
+
+
+def _require_version(version: str) -> None:
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_DOLFINX:
+        oldest = ".".join(map(str, _OLDEST_DOLFINX))
+        _refuse(
+            f"fem_eig needs DOLFINx {oldest}, but this is DOLFINx {version}. Upgrade it, or make a new "
+            f'environment: `pip install ".[binary]"` on Linux x86-64, or conda with fenics-dolfinx={oldest}.'
+        )
+
+
+def _refuse(message: str) -> NoReturn:
+    is_command = Path(sys.argv[0]).name in ("fem-eig", "-m")
+    raise (SystemExit if is_command else ImportError)(message)
+
+
+class _WheelLoader:
+    """An import hook that finds nothing itself, but loads MPI just before the first library that needs it.
+
+    The DOLFINx wheel finds libmpi only if `dolfinx_solver` was imported first. Doing that in `import fem_eig`
+    would start MPI for `fem-eig --help`, and before a user could configure it.
+    """
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name in _LINKED_TO_MPI and "dolfinx_solver" not in sys.modules:
+            import dolfinx_solver  # noqa: F401
 
 
 @functools.cache
@@ -27,8 +69,10 @@ def load_stack() -> None:
     if find_spec("dolfinx_solver") is not None:
         import dolfinx_solver  # noqa: F401
 
-    from mpi4py import MPI
+    from mpi4py import MPI  # isort: skip
+    import dolfinx
 
+    _require_version(dolfinx.__version__)  # A build from source may have no metadata.
     if MPI.COMM_WORLD.size > 1:
         previous = sys.excepthook
 

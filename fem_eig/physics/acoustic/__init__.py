@@ -1,0 +1,1 @@
+"""Sound in a fluid at rest: the modes of rooms, pipes and cavities."""

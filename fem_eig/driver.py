@@ -20,9 +20,10 @@ from fem_eig.runtime.parallel import collective
 from fem_eig.runtime.progress import phase, running
 from fem_eig.spectrum import Spectrum
 
-_ALWAYS_TAKEN = ("method", "element", "bounds")
-"""The options that choose the route, and so have an effect on each."""
+_ALWAYS_TAKEN = ("method", "element", "bounds", "near_hz", "interval_hz")
+"""The options that choose the route, and those that act through `near` and `interval`."""
 _TAKEN_WITH_TOL = ("tol", "count", "near", "interval", "refinements", "max_dofs", "start")
+"""What the adaptive loop honours with any element. Each estimator adds its own."""
 
 
 def solve(
@@ -32,6 +33,8 @@ def solve(
     tol: float | None = None,
     near: float | None = None,
     interval: Sequence[float] | None = None,
+    near_hz: float | None = None,
+    interval_hz: Sequence[float] | None = None,
     degree: int | None = None,
     coarse_degree: int | None = None,
     refinements: int | None = None,
@@ -54,6 +57,8 @@ def solve(
             against the smallest nonzero one. Default 1e-5 when neither degree nor method is given.
         near: Find the `count` eigenvalues nearest to this value, not the lowest.
         interval: Find every eigenvalue in [low, high].
+        near_hz: Find the `count` frequencies nearest to this one, with the distance measured in Hz.
+        interval_hz: Find every frequency in [low, high], in Hz. The eigenvalue is (2 pi f)^2.
         degree: The final polynomial degree. Without tol, solve on the given mesh.
         coarse_degree: The degree of SLEPc's eigenproblem (default 1, raised if that is too small).
         refinements: Uniform refinements between the coarse and the final mesh.
@@ -68,13 +73,20 @@ def solve(
         start: An earlier result on the same domain, whose mesh and modes are reused.
         progress: Whether runs longer than two seconds show progress on standard error.
 
+    Returns:
+        The eigenvalues, their error estimates and their modes. If the request could not be met, it is the
+        best that was found, with `converged` false and an AccuracyWarning.
+
     Raises:
         InputError: On every rank, if the problem or an option is wrong.
+        SolverError: On every rank, if a solver broke down.
     """
     options = Options(
         count=count,
         near=near,
         interval=interval,  # type: ignore[arg-type]
+        near_hz=near_hz,
+        interval_hz=interval_hz,  # type: ignore[arg-type]
         tol=tol,
         degree=degree,
         coarse_degree=coarse_degree,
@@ -92,17 +104,20 @@ def solve(
     to_tolerance = bool(options.tol or not (options.degree or options.method or element not in ESTIMATORS))
     run = (_route_to_tolerance if to_tolerance else _route_on_given_mesh)(problem, options, element, start)
     with running(problem.domain.comm, progress):
-        if not options.bounds:
-            return run()
-        with phase("bounds"):
-            require_hypotheses(problem)
-        return with_bounds(problem, run(), options.tolerance if to_tolerance else None)
+        if options.bounds:
+            with phase("bounds"):
+                require_hypotheses(problem)
+        spectrum = run()
+        spectrum._in_hertz |= options.in_hertz
+        if options.bounds:
+            return with_bounds(problem, spectrum, options.tolerance if to_tolerance else None)
+        return spectrum
 
 
 def _route_to_tolerance(
     problem: Problem, options: Options, element: str, start: Spectrum | None
 ) -> Callable[[], Spectrum]:
-    """The adaptive loop, ready to run. Refuses the options that it cannot honour."""
+    """Refuse the options that the adaptive loop cannot honour, and return a function that runs it."""
     if options.method not in (None, "local", "direct"):
         raise InputError(
             f"The method {options.method} works on a given mesh, not to a tol. Leave out one of the two."
@@ -133,7 +148,7 @@ def _route_to_tolerance(
 def _route_on_given_mesh(
     problem: Problem, options: Options, element: str, start: Spectrum | None
 ) -> Callable[[], Spectrum]:
-    """A published method, or the solver for windows, ready to run. Refuses options that it does not take."""
+    """Choose a published method or the solver for windows, check its options, and return a call of it."""
     method = options.method or ("local" if element == "lagrange" else "direct")
     _require_method_for(problem, method, element)
     function, where = getattr(methods, method.replace("-", "_")), f"with the method {method} and no tol"
@@ -151,14 +166,16 @@ def _route_on_given_mesh(
 
 
 def _require_method_for(problem: Problem, method: str, element: str) -> None:
+    """Refuse a method that corrects in nested spaces, for an element whose spaces are not nested."""
     if element != "lagrange" and method not in ("direct", "jacobi-davidson"):
         raise InputError(
-            f"The method {method} works with Lagrange elements only, not with a {problem.kind} and the "
-            f"element {element}. Use the method direct or jacobi-davidson, or leave it out."
+            f"The method {method} works with Lagrange elements only, not with the element {element} of "
+            f"this {problem.kind} problem. Use the method direct or jacobi-davidson, or leave it out."
         )
 
 
 def _require_effect(options: Options, start: Spectrum | None, taken: Collection[str], where: str) -> None:
+    """Refuse an option that is not among those `taken`, since ignoring it would mislead."""
     for name in sorted([*options.given(), *["start"] * (start is not None)]):
         if name not in taken and name not in _ALWAYS_TAKEN:
             raise InputError(f"{name} has no effect {where}.")

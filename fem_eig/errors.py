@@ -1,4 +1,4 @@
-"""What the package raises and warns with, and the checks that many inputs share."""
+"""What the package raises and warns with, and the checks that many inputs share. None communicates."""
 
 import difflib
 import math
@@ -24,13 +24,19 @@ class AccuracyWarning(UserWarning):
 
 
 def brief(value: Any, limit: int = 60) -> str:
-    """The value as a message quotes it: its repr, cut short."""
+    """Return a value's repr, cut to `limit` characters, for quoting in a message."""
     text = repr(value)
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
 def unknown(what: str, name: Any, known: Iterable[Any]) -> InputError:
-    """The error for a name that does not exist, with the nearest one and the full list."""
+    """Make, without raising it, the error for a name that does not exist.
+
+    Args:
+        what: The kind of name, such as "boundary".
+        name: What the user gave.
+        known: The right names. The message suggests the nearest, and lists the first 40.
+    """
     names = [str(each) for each in known]
     folded = {each.lower(): each for each in names}
     nearest = difflib.get_close_matches(str(name).lower(), folded, n=1)
@@ -41,7 +47,11 @@ def unknown(what: str, name: Any, known: Iterable[Any]) -> InputError:
 
 
 def choice(what: str, value: Any, known: Iterable[str]) -> str:
-    """One of the known keywords, whatever the letter case and word separator."""
+    """Return the keyword that a value spells, in any letter case and with spaces or _ for hyphens.
+
+    Raises:
+        InputError: If it is none of those `known`. `what` says what kind of keyword was expected.
+    """
     keywords = list(known)
     if isinstance(value, str):
         word = "-".join(value.lower().replace("_", " ").split())
@@ -51,7 +61,11 @@ def choice(what: str, value: Any, known: Iterable[str]) -> str:
 
 
 def real(what: str, value: Any, positive: bool = False) -> float:
-    """A finite number, which may have been typed as text."""
+    """Convert a number, or text that spells one, to a float.
+
+    Raises:
+        InputError: Naming `what`, if it is not finite, or if it must be `positive` and is not.
+    """
     number = math.nan
     try:
         if isinstance(value, str):
@@ -67,7 +81,11 @@ def real(what: str, value: Any, positive: bool = False) -> float:
 
 
 def integer(what: str, value: Any, least: int = 1, most: int | None = None) -> int:
-    """A whole number in a range, which may have been typed as text or as 1e6."""
+    """Convert a whole number, which may be given as text or as a float such as 1e6, to an int.
+
+    Raises:
+        InputError: Naming `what`, if it is not whole, or lies outside `least` to `most` inclusive.
+    """
     try:
         number = real(what, value)
     except InputError:

@@ -15,9 +15,9 @@ class Spectrum(Result):
 
     Attributes:
         values: Ascending, repeated by multiplicity.
-        functions: The modes as DOLFINx Functions, orthonormal in the mass form, with a fixed sign. They are
-            made on first use, which is collective. Until then the result holds no MPI communicator, so
-            thousands can be kept.
+        functions: The modes as DOLFINx Functions, orthonormal in the mass form, with a fixed sign, and named
+            mode_1, mode_2, ... by their place in the whole spectrum. They are made on first use, which is
+            collective. Until then the result holds no MPI communicator, so thousands can be kept.
         errors: Absolute estimates of the distance to the exact eigenvalues, or None.
         lower: Guaranteed lower bounds, or None.
         upper: Guaranteed upper bounds, or None.

@@ -61,9 +61,7 @@ class Completeness:
         """The value up to which a missed eigenvalue would matter, and how far below it a cut may lie."""
         if self._wanted.interval:
             return self._wanted.interval[1], 0.0
-        values, near = step.modes.values[step.chosen], self._wanted.near
-        reach = values[-1] if near is None else near + np.abs(values - near).max()
-        return reach, step.allowed[step.chosen][-1]
+        return self._wanted.span(step.modes.values[step.chosen])[1], step.allowed[step.chosen][-1]
 
     def _choose_cut(self, step: Step) -> Cut:
         """At the foot of the widest gap above the wanted values. Within a cluster, just below the last."""

@@ -50,7 +50,7 @@ def solve_to_tolerance(problem: Problem, estimator: Estimator, start: Spectrum |
     options, comm = estimator.options, problem.domain.comm
     count = options.count or DEFAULT_COUNT
     wanted, budget = (
-        Wanted(count, options.near, options.interval),
+        Wanted(count, options.near, options.interval, options.in_hertz),
         Budget(comm, estimator, count + num_guards(count)),
     )
     require_memory(comm, 2000.0 * count**2, f"Finding {count} modes", "Lower the count.")

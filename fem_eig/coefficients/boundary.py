@@ -30,15 +30,18 @@ class Boundary:
         given: What the user wrote: None, one condition, or a mapping to conditions from names and "default".
         domain: Whose names those are.
         kinds: The conditions that the equation allows. The first is the default.
+        meanings: For those that stand for another, such as "open" for "dirichlet", the kind to store.
 
     Attributes:
         conditions: The default, then those given by name.
         wrap: The identification of the periodic sides, which may be none.
     """
 
-    def __init__(self, given: Any, domain: Domain, kinds: tuple[str, ...]) -> None:
-        self._domain, self._kinds = domain, kinds
-        self.conditions = [Condition(kinds[0])]
+    def __init__(
+        self, given: Any, domain: Domain, kinds: tuple[str, ...], meanings: Mapping[str, str]
+    ) -> None:
+        self._domain, self._kinds = domain, {kind: meanings.get(kind, kind) for kind in kinds}
+        self.conditions = [Condition(self._kinds[kinds[0]])]
         self._number_of_label: dict[int, int] = {}
         groups = domain.interior_groups | domain.boundaries
         if not isinstance(given, Mapping) or (
@@ -78,7 +81,7 @@ class Boundary:
         kind = choice(what, value, self._kinds)
         if kind == "robin":
             raise InputError(f"The Robin condition on {name} needs its coefficient: write {{robin = 2}}.")
-        return Condition(kind)
+        return Condition(self._kinds[kind])
 
     def _labels(self, name: Any, kind: str) -> list[int]:
         """Return the labels of the facets of a named group on which a kind of condition holds."""
@@ -86,9 +89,10 @@ class Boundary:
         groups = {key: outer.get(key, frozenset()) | inner.get(key, frozenset()) for key in outer | inner}
         labels = group_labels("boundary", name, groups)
         if kind not in _WALL_CONDITIONS and max(labels) < INTERIOR:
-            allowed = " or ".join(each for each in self._kinds if each in _WALL_CONDITIONS)
+            allowed = " or ".join(word for word, meant in self._kinds.items() if meant in _WALL_CONDITIONS)
+            given = next(word for word, meant in self._kinds.items() if meant == kind)
             raise InputError(
-                f"{name!r} lies inside the domain, where only {allowed} can hold. To impose {kind} there, "
+                f"{name!r} lies inside the domain, where only {allowed} can hold. To impose {given} there, "
                 "cut the mesh open along it."
             )
         return [label for label in labels if label > INTERIOR or kind in _WALL_CONDITIONS]

@@ -93,9 +93,9 @@ class Formula(str):
 
     parameters: Mapping[str, float]
 
-    def __new__(cls, text: str, parameters: Mapping[str, float]) -> Self:
+    def __new__(cls, text: str, parameters: Mapping[str, float] | None = None) -> Self:
         formula = super().__new__(cls, text)
-        formula.parameters = parameters
+        formula.parameters = parameters or {}
         return formula
 
 

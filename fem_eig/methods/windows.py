@@ -94,15 +94,17 @@ def window(
     *,
     near: float | None = None,
     interval: tuple[float, float] | None = None,
+    near_hz: float | None = None,
     element: str | None = None,
     degree: int | None = None,
     refinements: int = 0,
 ) -> Spectrum:
     """Find a given space's eigenvalues near a value or in an interval, by shift-invert. Collective.
 
-    The arguments are those of `fem_eig.solve`. Inertia confirms that none is missing.
+    The arguments are those of `fem_eig.solve`, but `near_hz` only says that `near` stands for a frequency.
+    Inertia confirms that none is missing.
     """
-    wanted = Wanted(count, near, interval)
+    wanted = Wanted(count, near, interval, in_hertz=near_hz is not None)
     space = final_space(problem, count, degree, refinements, element)
     modes, skipped = window_modes(space, wanted)
     chosen = wanted.among(modes.values, rounding_errors(space.pencil, modes.values, modes.vectors))

@@ -9,6 +9,8 @@ import itertools
 import json
 import math
 import os
+import stat
+import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,12 +25,14 @@ from fem_eig.geometry.grid import Cells, build_grid, cells_of
 from fem_eig.output.result import Result
 from fem_eig.output.storage import StoredFunctions
 from fem_eig.output.tables import JSON_ARRAYS, JSON_FIELDS, as_json
+from fem_eig.output.tags import TagTable
 from fem_eig.output.writing import write_file
 from fem_eig.runtime.communicators import require_communicators
 from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.parallel import Array, Comm, collective, local_range, on_root
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks the keys `tags`, `in_hertz` and `frequencies` of the header."""
 _HEADER = "spectrum.json"
 
 
@@ -45,7 +49,8 @@ def write_archive(result: Result, path: Path) -> None:
         "subdomains": result._subdomains,
     }
     header = as_json(result) | {"format": FORMAT, "first": result._first, "misfit": grid.misfit}
-    header["element"] = None
+    tags = result._tags and {"cells": result._tags[0]._asdict(), "facets": result._tags[1]._asdict()}
+    header |= {"element": None, "tags": tags, "in_hertz": result._in_hertz}
     if modes:
         V = modes[0].function_space
         element, index_map = V.ufl_element().basix_element, V.dofmap.index_map
@@ -69,14 +74,21 @@ def _write_zip(comm: Comm, path: Path, header: dict[str, Any], arrays: dict[str,
         with zipfile.ZipFile(file, "w") as archive:
             for name, shape in shapes.items():
                 dtype = "<f8" if arrays[name].dtype.kind == "f" else "<i8"
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                with archive.open(_describe_member(f"{name}.npy"), "w", force_zip64=True) as member:
                     layout = {"descr": dtype, "fortran_order": False, "shape": shape}
                     np.lib.format.write_array_header_1_0(member, layout)
                     for rows in itertools.islice(parts, comm.size):
                         member.write(np.ascontiguousarray(rows, dtype).data)
-            archive.writestr(_HEADER, json.dumps(header))
+            archive.writestr(_describe_member(_HEADER), json.dumps(header))
 
     write_file(comm, path, write, list(arrays.values()))
+
+
+def _describe_member(name: str) -> zipfile.ZipInfo:
+    """An entry that unzips as an ordinary file, which its owner can write and anyone can read."""
+    member = zipfile.ZipInfo(name, max(time.localtime()[:6], (1980, 1, 1, 0, 0, 0)))
+    member.external_attr = (stat.S_IFREG | 0o644) << 16
+    return member
 
 
 def read_archive(comm: Comm, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -96,6 +108,9 @@ def read_archive(comm: Comm, path: str | os.PathLike[str]) -> dict[str, Any]:
         fields = {name: header[name] for name in JSON_FIELDS}
         for name in JSON_ARRAYS:
             fields[name] = None if header[name] is None else np.array(header[name], float)
+        if tags := header.get("tags"):
+            fields["_tags"] = TagTable(**tags["cells"]), TagTable(**tags["facets"])
+        fields["_in_hertz"] = bool(header.get("in_hertz"))
     require_communicators(comm)
     grid = build_grid(comm, cells)
     rows = np.asarray(grid.msh.topology.original_cell_index)
@@ -127,9 +142,9 @@ def _read_header(path: Path) -> dict[str, Any]:
     """The header, once the file's format and every member's checksum have been checked."""
     with zipfile.ZipFile(path) as archive:
         header = json.loads(archive.read(_HEADER))
-        if header["format"] != FORMAT:
+        if header["format"] not in range(1, FORMAT + 1):
             raise InputError(
-                f"{path} has format {header['format']}, and this fem_eig reads {FORMAT}. Upgrade fem_eig."
+                f"{path} has format {header['format']}, but this fem_eig reads 1 to {FORMAT}. Upgrade it."
             )
         if (damaged := archive.testzip()) is not None:
             raise zipfile.BadZipFile(f"{damaged} is damaged")

@@ -5,9 +5,12 @@ import html
 import math
 from typing import Any
 
-from fem_eig.output.result import Result
+import numpy as np
 
-JSON_FORMAT = 1
+from fem_eig.output.result import Result, to_hertz
+from fem_eig.runtime.parallel import Array
+
+JSON_FORMAT = 2
 JSON_ARRAYS = ("values", "errors", "lower", "upper")
 JSON_FIELDS = ("converged", "reason", "method", "dofs", "history", "seconds")
 _DIGITS_WITHOUT_ESTIMATE = 10
@@ -43,23 +46,36 @@ def _format_error(error: float) -> str:
 
 def _columns(result: Result) -> dict[str, list[str]]:
     """The table's headings and cells."""
-    errors = [None] * len(result) if result.errors is None else result.errors.tolist()
-    table = {
-        "k": [str(result._first + k + 1) for k in range(len(result))],
-        "eigenvalue": [format_value(value, error) for value, error in zip(result.values.tolist(), errors)],
-    }
-    if result.errors is not None:
-        table["error"] = [_format_error(error) for error in result.errors.tolist()]
-    if result.lower is not None:
-        widths = (result.values if result.upper is None else result.upper) - result.lower
-        sides = (
-            ("lower", result.lower, decimal.ROUND_FLOOR),
-            ("upper", result.upper, decimal.ROUND_CEILING),
-        )
+    table = {"k": [str(result._first + k + 1) for k in range(len(result))]}
+    values, errors, lower, upper = result.values, result.errors, result.lower, result.upper
+    in_lambda = _columns_in_unit("eigenvalue", "", values, errors, lower, upper)
+    if not result._in_hertz:
+        return table | in_lambda
+    f = result.frequencies
+    if errors is not None:  # The square root is concave, so the bar is not symmetric: show its longer arm.
+        errors = np.maximum(to_hertz(values + errors) - f, f - to_hertz(values - errors))
+    outwards = 4 * np.finfo(float).eps  # For the rounding in `to_hertz`.
+    lower = None if lower is None else to_hertz(lower) * (1 - outwards)
+    upper = None if upper is None else to_hertz(upper) * (1 + outwards)
+    table |= _columns_in_unit("frequency", " (Hz)", f, errors, lower, upper)
+    return table | {"eigenvalue": in_lambda["eigenvalue"]}
+
+
+def _columns_in_unit(
+    heading: str, unit: str, values: Array, errors: Array | None, lower: Array | None, upper: Array | None
+) -> dict[str, list[str]]:
+    """The columns of the values, and of such errors and bounds as there are."""
+    bars = [None] * len(values) if errors is None else errors.tolist()
+    table = {heading + unit: [format_value(value, error) for value, error in zip(values.tolist(), bars)]}
+    if errors is not None:
+        table["error" + unit] = [_format_error(error) for error in errors.tolist()]
+    if lower is not None:
+        widths = (values if upper is None else upper) - lower
+        sides = ("lower", lower, decimal.ROUND_FLOOR), ("upper", upper, decimal.ROUND_CEILING)
         for name, bounds, outwards in sides:
             if bounds is not None:
                 # Two digits of the enclosure's width show, so rounding hardly widens it.
-                table[name] = [
+                table[name + unit] = [
                     format_value(b, abs(w) / 100, outwards) for b, w in zip(bounds.tolist(), widths)
                 ]
     return table
@@ -106,8 +122,8 @@ def as_html(result: Result) -> str:
 
 
 def as_json(result: Result) -> dict[str, Any]:
-    """The object that `--json` prints: every public field but `functions`. Not collective."""
-    lists = {name: getattr(result, name) for name in JSON_ARRAYS}
+    """The object that `--json` prints: the public fields that are not on the mesh. Not collective."""
+    lists = {name: getattr(result, name) for name in (*JSON_ARRAYS, "frequencies")}
     return {
         "format": JSON_FORMAT,
         **{name: None if array is None else array.tolist() for name, array in lists.items()},

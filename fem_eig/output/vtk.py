@@ -20,7 +20,8 @@ from fem_eig.output.result import Result
 from fem_eig.output.writing import write_file
 from fem_eig.runtime.parallel import Array
 
-FORMAT = 1
+FORMAT = 2
+_UNTAGGED = -1
 _LAGRANGE_CELLS = {1: 68, 2: 69, 3: 71}
 """VTK's numbers for the Lagrange curve, triangle and tetrahedron."""
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
@@ -62,21 +63,32 @@ def _local_piece(result: Result) -> str:
         )
         for k, u in enumerate(functions, 1)
     ]
+    tags = [
+        _data_array(name, table.look_up(labels, _UNTAGGED), f'NumberOfComponents="{labels[0].size}"')
+        for name, labels, table in zip(
+            ("cell_tags", "facet_tags"), (grid.cell_labels, grid.facet_labels), result._tags or ()
+        )
+    ]
     return (
         f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{grid.num_cells}">\n'
         f"<Points>{_data_array('points', points, 'NumberOfComponents="3"')}</Points>\n<Cells>"
         + _data_array("connectivity", numbers.reshape(dofs.shape)[:, order].astype(np.int64))
         + _data_array("offsets", len(X) * np.arange(1, grid.num_cells + 1, dtype=np.int64))
         + _data_array("types", np.full(grid.num_cells, _LAGRANGE_CELLS[grid.tdim], np.uint8))
-        + f"</Cells>\n<PointData>{''.join(modes)}</PointData>\n</Piece>\n"
+        + f"</Cells>\n<PointData>{''.join(modes)}</PointData>\n"
+        + f"<CellData>{''.join(tags)}</CellData>\n</Piece>\n"
     )
 
 
 def write_vtu(result: Result, path: Path) -> None:
-    """Write the modes as point data mode_1, mode_2, ..., and the values as field data. Collective."""
+    """Write the modes as point data, the tags as cell data, and the values as field data. Collective.
+
+    `facet_tags` has a component for each facet of a cell, in Basix's order, since a facet is no cell here.
+    """
     fields = {
         "fem_eig_format": np.array([FORMAT], np.int64),
         "eigenvalues": result.values,
+        "frequencies": result.frequencies,
         "errors": result.errors,
     }
     head = (

@@ -48,6 +48,8 @@ class Physics(ABC):
     """Its keys in `[operator]`, which are also arguments of `Problem`, each with its default."""
     sides: ClassVar[tuple[str, ...]]
     """Its boundary conditions. The first is the default."""
+    side_meanings: ClassVar[Mapping[str, str]] = {}
+    """For those that are its own words for a usual condition, the word that the rest of the package knows."""
     essential_sides: ClassVar[tuple[str, ...]]
     """Those that set u to zero."""
     elements: ClassVar[tuple[str, ...]]
@@ -57,12 +59,14 @@ class Physics(ABC):
     value_shape: tuple[int, ...] = ()
     """Of u at a point."""
     scalar_type: type = np.float64
+    in_hertz: ClassVar[bool] = False
+    """Whether its users think in frequencies, so that the table of results leads with them."""
     has_user_forms: ClassVar[bool] = False
     """Whether the forms are the user's, so that not even their symmetry is known."""
 
     def __init__(self, domain: Domain, coefficients: Mapping[str, Any], boundary: Any) -> None:
         self.domain = domain
-        self.boundary = Boundary(boundary, domain, self.sides)
+        self.boundary = Boundary(boundary, domain, self.sides, self.side_meanings)
 
     @abstractmethod
     def terms(self, grid: Grid) -> Terms | None:

@@ -48,9 +48,9 @@ def survey(terms: Terms, grid: Grid, diameter: float, order: int = 2) -> Survey:
             sample = Sampler(grid, X, cells)
             least = _least_diffusion(terms, sample)
             V, rho = sample(terms.potential), sample(terms.density)
-            _require(np.isfinite(V), V, sample.points, "potential must be finite")
+            require_everywhere(np.isfinite(V), V, sample.points, "potential must be finite")
             if not terms.steklov:
-                _require(
+                require_everywhere(
                     np.isfinite(rho) & (rho > 0), rho, sample.points, "density must be positive and finite"
                 )
                 floors[cells] = (V / rho).min(axis=1)
@@ -72,7 +72,8 @@ def survey(terms: Terms, grid: Grid, diameter: float, order: int = 2) -> Survey:
     return Survey(floor if math.isfinite(floor) else 0.0, holds, scale, mass, depth)
 
 
-def _require(good: Array, values: Array, points: Array, rule: str) -> None:
+def require_everywhere(good: Array, values: Array, points: Array, rule: str) -> None:
+    """Raise InputError with a rule, and the value and place of the first sample that is not `good`."""
     if not good.all():
         where = tuple(np.argwhere(~good)[0])
         position = ", ".join(f"{x:.4g}" for x in points[where])
@@ -85,18 +86,20 @@ def _least_diffusion(terms: Terms, sample: Sampler) -> Array:
     if terms.is_diagonal:
         diagonal = [sample(a) for a in {row[i] for i, row in enumerate(terms.diffusion)}]
         for a in diagonal:
-            _require(np.isfinite(a) & (a > 0), a, sample.points, "diffusion must be positive and finite")
+            require_everywhere(
+                np.isfinite(a) & (a > 0), a, sample.points, "diffusion must be positive and finite"
+            )
         return np.minimum.reduce(diagonal)
     A = terms.diffusion_at(sample)
-    _require(np.isfinite(A).all(axis=(2, 3)), A, sample.points, "diffusion must be finite")
+    require_everywhere(np.isfinite(A).all(axis=(2, 3)), A, sample.points, "diffusion must be finite")
     size = np.abs(A).max(axis=(2, 3))
     skew = np.abs(A - A.swapaxes(2, 3)).max(axis=(2, 3))
-    _require(skew <= 1e-12 * size, A, sample.points, "diffusion must be a symmetric matrix")
+    require_everywhere(skew <= 1e-12 * size, A, sample.points, "diffusion must be a symmetric matrix")
     with np.errstate(all="ignore"):
         unit = A / size[..., None, None]
     for n in range(1, A.shape[-1] + 1):
         minors = reference.determinant(unit[..., :n, :n])
-        _require(minors > 1e-15**n, A, sample.points, "diffusion must be positive definite")
+        require_everywhere(minors > 1e-15**n, A, sample.points, "diffusion must be positive definite")
     return size / np.trace(reference.inverse(unit), axis1=2, axis2=3)
 
 
@@ -104,6 +107,6 @@ def _on_facets(grid: Grid, mask: Array, coefficient: object, rule: str, above: f
     found = []
     for sample in Sampler.on_facets(grid, mask):
         values = sample(coefficient)
-        _require(np.isfinite(values) & (values > above), values, sample.points, rule)
+        require_everywhere(np.isfinite(values) & (values > above), values, sample.points, rule)
         found.append(values.ravel())
     return np.concatenate(found)

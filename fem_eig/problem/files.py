@@ -108,7 +108,9 @@ def parse(data: bytes) -> dict[str, dict[str, Any]]:
         ) from None
     for key, value in document.items():
         if not isinstance(value, Mapping) and _normalise(key) in _TABLES:
-            raise InputError(f"{key} must be a table: write [{_normalise(key)}] on a line, and its keys below.")
+            raise InputError(
+                f"{key} must be a table: write [{_normalise(key)}] on a line, and its keys below."
+            )
     tables = _check_keys("table", document, _TABLES)
     return {
         name: _check_keys(f"key in [{name}]", tables.get(name, {}), keys) if keys else tables.get(name, {})

@@ -61,7 +61,9 @@ class Problem:
         self.domain = as_domain(domain)
         self.kind = choice("kind of operator", kind, EQUATIONS)
         self.parameters = evaluate_parameters(self.domain.comm, parameters)
-        self.poisson = real("poisson", evaluate_numbers(self.domain.comm, "poisson", poisson, self.parameters))
+        self.poisson = real(
+            "poisson", evaluate_numbers(self.domain.comm, "poisson", poisson, self.parameters)
+        )
         equation = EQUATIONS[self.kind]
         named = {"diffusion": diffusion, "potential": potential, "density": density, "poisson": self.poisson}
         given = {key: value for key, value in named.items() if not _is_default(key, value)} | coefficients

@@ -23,7 +23,7 @@ def test_the_main_job_prints_one_json_object_on_two_ranks():
     result = json.loads(run.stdout)
     assert run.returncode == 0
     assert result["values"] == pytest.approx(example1_values(4), rel=5e-3)
-    assert (result["format"], result["errors"], result["converged"], result["dofs"]) == (1, None, True, 17**3)
+    assert (result["format"], result["errors"], result["converged"], result["dofs"]) == (2, None, True, 17**3)
     assert [step["degree"] for step in result["history"]] == [1, 2]
     phases = dict(result["seconds"])
     assert phases.pop("total") == pytest.approx(sum(phases.values()), abs=0.01)

@@ -181,9 +181,11 @@ def test_format_1_still_opens_and_serves_as_a_start():
 
 def test_the_text_formats_keep_their_fields(tmp_path):
     saved = load(SAVED / "lshape-format-1.femeig")
-    for suffix in ("csv", "json"):
-        saved.save(tmp_path / f"now.{suffix}")
-        assert (tmp_path / f"now.{suffix}").read_text() == (SAVED / f"lshape-format-1.{suffix}").read_text()
+    for name in ("lshape-format-1.csv", "lshape-format-2.json"):
+        saved.save(tmp_path / name)
+        assert (tmp_path / name).read_text() == (SAVED / name).read_text()
+    first, second = (json.loads((SAVED / f"lshape-format-{n}.json").read_text()) for n in (1, 2))
+    assert second == first | {"format": 2, "frequencies": (np.sqrt(saved.values) / (2 * np.pi)).tolist()}
 
 
 @pytest.mark.parallel

@@ -260,6 +260,8 @@ REFUSALS = {
     "must be symmetric": lambda: solve(
         forms(lambda u, v, dx, ds: (u.dx(0) + u) * v.dx(0) * dx + u * v.dx(0) * x0(dx) * dx), degree=2
     ),
+    'kind="plate"': lambda: solve(forms(lambda u, v, dx, ds: u.dx(0).dx(0) * v.dx(0).dx(0) * dx), degree=3),
+    "second derivatives": lambda: solve(forms(lambda u, v, dx, ds: -ufl.div(x0(dx) * ufl.grad(u)) * v * dx)),
     "in both u and v": lambda: solve(forms(lambda u, v, dx, ds: v * dx)),
     "the dx and ds that it is given": lambda: solve(
         forms(lambda u, v, dx, ds: u.dx(0) * v.dx(0) * dx + u * v * ufl.ds(1))

@@ -13,6 +13,7 @@ from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.subdomains import Partition
 from fem_eig.errors import AccuracyWarning, InputError, brief
 from fem_eig.methods.steps.modes import Modes
+from fem_eig.output.tags import create_tag_tables
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, allreduce, collective, warn
 from fem_eig.runtime.progress import current_run, phase, running
@@ -103,5 +104,7 @@ def create_spectrum(
         seconds=run.seconds(),
         _grid=space.grid,
         _subdomains=None if parts is None else np.where(parts.strip, -1, parts.labels),
+        _tags=create_tag_tables(space.operator.problem.domain),
+        _in_hertz=space.operator.physics.in_hertz,
         **fields,
     )

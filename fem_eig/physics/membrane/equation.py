@@ -43,8 +43,12 @@ class Membrane(Physics):
         ]
         super().__init__(domain, coefficients, boundary)
 
+    def _coefficients_on(self, grid: Grid) -> tuple[Expr, ...]:
+        """A, V and rho. An equation that is this one in other variables overrides it."""
+        return tuple(coefficient.on(grid) for coefficient in self._coefficients)
+
     def terms(self, grid: Grid) -> Terms | None:
-        A, V, rho = (coefficient.on(grid) for coefficient in self._coefficients)
+        A, V, rho = map(ufl.as_ufl, self._coefficients_on(grid))
         weight, momentum = 1, self.domain.angular_momentum
         if momentum is not None:  # The radial equation, multiplied by r^2 to make it symmetric.
             weight = ufl.SpatialCoordinate(grid.msh)[0] ** 2

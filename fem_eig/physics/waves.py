@@ -45,10 +45,10 @@ class Waves:
     slowness: Array
     side_density: float = 0.0
 
-    def add(self, cells: Array | slice, wavenumbers: Array) -> None:
-        """Let the states on some cells also vary at these rates, in any direction."""
-        self.wavenumbers[cells] = np.hypot(self.wavenumbers[cells], wavenumbers)
-        self.turns[cells] = np.hypot(self.turns[cells], wavenumbers * self.sizes[cells])
+    def add(self, wavenumbers: Array) -> None:
+        """Let the states on each cell also vary at these rates, in any direction."""
+        self.wavenumbers = np.hypot(self.wavenumbers, wavenumbers)
+        self.turns = np.hypot(self.turns, wavenumbers * self.sizes)
 
     def energies(self, wavenumbers: Array) -> Array:
         """Per cell, by how much a wave of this number raises an eigenvalue: A k^order over the mass."""
@@ -71,7 +71,7 @@ def local_waves(
         terms: The coefficients on that grid.
         value: The eigenvalue up to which states count.
         order: Of the differential operator.
-        relief: From (cell, point, gdim) points and the cells' sizes, a part of k^order that binds nothing.
+        relief: From points and steps for differences, a part of k^order that binds nothing.
         confinement: (gdim,): for a diagonal A, the least k^order that every state has along each axis.
     """
     varies = any(polynomial_degree(c) > 0 for c in terms.in_cells())
@@ -92,7 +92,7 @@ def local_waves(
         ratios = principal / least[..., None]
         squares = along**2 / ratios[:, :, None]
         powers = (value * rho - sample(terms.potential)) / least
-        binding = powers - relief(sample.points, grid.diameters[cells]) if relief else powers
+        binding = powers - relief(sample.points, 1e-3 * grid.diameters[cells, None]) if relief else powers
         confined = ratios * confinement
         free = (binding[..., None] - confined.sum(axis=2, keepdims=True) + confined).clip(0) ** (2 / order)
 

@@ -17,7 +17,7 @@ from ufl.classes import Zero
 from fem_eig.adaptivity.estimators.walls import layer_factors
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells
 from fem_eig.coefficients.irregularities import has_hidden_jumps, level_sets, poles
-from fem_eig.coefficients.sampling import Sampler
+from fem_eig.coefficients.sampling import Sampler, evaluate
 from fem_eig.coefficients.terms import Terms
 from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
@@ -208,9 +208,31 @@ def extrapolate_errors(modes: Modes, with_quadrature: bool = True) -> CellErrors
     energy = allreduce(grid.comm, energies.sum(axis=(0, 1)))
     if not (isinstance(terms.potential, Zero) and not terms.robin):
         energy += np.abs(modes.values - energy)
-    return CellErrors(
-        smooth, decay, singular, singularities, energies, quadrature, _GEOMETRY_SAFETY * grid.misfit * energy
+    geometry = _GEOMETRY_SAFETY * (
+        grid.misfit * energy + _misplaced_sides(modes, terms, dof_values, energies)
     )
+    return CellErrors(smooth, decay, singular, singularities, energies, quadrature, geometry)
+
+
+def _misplaced_sides(modes: Modes, terms: Terms, dof_values: Array, energies: Array) -> Array:
+    """(mode,): the effect of sides and jumps that lie where they should only to the rounding of coordinates.
+
+    By Hadamard's formula it is that distance times the density of the energy beside them, which is large for
+    a thin layer far from the origin.
+    """
+    grid, beside = modes.space.grid, modes.space.grid.exterior.any(axis=1)
+    for level in level_sets(terms.in_cells()):
+        sizes = np.abs(evaluate(level, grid.corners()))
+        beside |= sizes.min(axis=1) < 1e-3 * sizes.max(axis=1)
+    cells = np.flatnonzero(beside)
+    sample = Sampler(grid, reference.quadrature(grid.tdim, 1)[0], cells)
+    masses = grid.volumes[cells, None] * (modes.space.cell_values(dof_values, cells) ** 2).mean(axis=1)
+    local = (
+        energies[:, cells].sum(axis=0)
+        + np.abs(sample(terms.potential) - sample(terms.density) * modes.values) * masses
+    )
+    shares = np.spacing(np.abs(grid.corners(cells)).max(axis=(1, 2))) / grid.diameters[cells]
+    return allreduce(grid.comm, shares @ local) / 2
 
 
 def _smooth_tails(energies: Array, grid: Grid) -> tuple[Array, Array]:

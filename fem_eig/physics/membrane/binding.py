@@ -7,28 +7,32 @@ from fem_eig.coefficients.terms import Terms
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
 from fem_eig.physics.angles import Fans, inward_normals
-from fem_eig.physics.membrane.poles import Poles
+from fem_eig.physics.membrane.poles import Poles, Rays
 from fem_eig.physics.singularities import SMOOTH
 from fem_eig.physics.waves import Waves
 from fem_eig.runtime.parallel import Array, global_any, global_min
 
 
-def add_pole_waves(waves: Waves, grid: Grid, terms: Terms, value: float, poles: Poles) -> None:
-    """Raise the wave numbers, in place, where a pole binds states far smaller than its cells."""
-    for vertex, corner in enumerate(reference.vertices(grid.tdim)):
-        cells = np.flatnonzero(poles.exponents[:, vertex] < SMOOTH)
-        if not len(cells):
-            continue
-        sample = Sampler(grid, corner + 0.5 ** np.arange(40)[:, None] * (1 / (grid.tdim + 1) - corner), cells)
-        with np.errstate(all="ignore"):
-            least = np.linalg.eigvalsh(np.nan_to_num(terms.diffusion_at(sample)))[..., 0]
-            squares = (value * sample(terms.density) - sample(terms.potential)) / least
-            squares = squares - poles.relief(sample.points, grid.diameters[cells])
-        # Closer than this, the distance to the pole is lost in the rounding of the coordinates.
-        starts = grid.corners(cells)[:, vertex, None]
-        is_apart = np.abs(sample.points - starts).max(axis=2) > 1e-12 * np.abs(starts).max(axis=2)
-        rates = np.sqrt(np.where(is_apart & np.isfinite(squares), squares, 0).max(axis=1).clip(0))
-        waves.add(cells, np.sqrt((rates**2 - waves.wavenumbers[cells] ** 2).clip(0)))
+def add_pole_waves(
+    waves: Waves, grid: Grid, terms: Terms, value: float, poles: Poles, diameter: float
+) -> None:
+    """Raise the wave numbers, in place, to those of the states that poles bind. Not collective.
+
+    Such a state has about the radius at which the pole's pull, less the cost of confinement, first peaks:
+    Bohr's radius for a Coulomb pole. By the virial theorem its k^2 is a few times that cost.
+    """
+    at_poles = poles.exponents < SMOOTH
+    if not at_poles.any():
+        return
+    rays = Rays(grid, at_poles, diameter, 1.5 ** np.arange(63))
+    with np.errstate(all="ignore"):
+        least = np.linalg.eigvalsh(np.nan_to_num(terms.diffusion_at(rays)))[..., 0]
+        costs = poles.relief(rays.points, 0.05 * rays.distances)
+        gains = (value * rays(terms.density) - rays(terms.potential)) / least - costs
+        falls = (np.diff(gains, axis=1) < 0) & (rays.distances[:, 1:] < diameter)
+    squares = np.zeros(at_poles.shape)
+    squares[at_poles] = 4 * costs[np.arange(len(costs)), falls.argmax(axis=1)] * falls.any(axis=1)
+    waves.add(np.sqrt((squares.max(axis=1) - waves.wavenumbers**2).clip(0)))
 
 
 def add_surface_waves(waves: Waves, grid: Grid, terms: Terms, value: float) -> None:
@@ -55,7 +59,7 @@ def add_surface_waves(waves: Waves, grid: Grid, terms: Terms, value: float) -> N
         fans = Fans(grid)
         # Every cell at a corner shares its state, also one that has no facet on the sides.
         rates = (fans.extremes(rates[:, None])[1] * (np.pi / fans.sum(fans.angles)).clip(1)).max(axis=1)
-    waves.add(slice(None), rates)
+    waves.add(rates)
 
 
 def confinement(grid: Grid, held: Array, bounds: Array) -> Array:

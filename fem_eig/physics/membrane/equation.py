@@ -86,7 +86,7 @@ class Membrane(Physics):
 
     def _poles(self, grid: Grid, terms: Terms) -> Poles:
         held = self.boundary.facets(grid, "dirichlet")
-        return find_poles(grid, terms, held, self.domain.diameter, completes=not self.has_user_forms)
+        return find_poles(grid, terms, held, self.domain, completes=not self.has_user_forms)
 
     def missing_integrals(self, grid: Grid, terms: Terms, degree: int) -> MissingIntegrals | None:
         if not poles([terms.potential]) or not all(map(can_evaluate, terms.everywhere())):
@@ -107,7 +107,7 @@ class Membrane(Physics):
         held, found = self.boundary.facets(grid, "dirichlet"), self._poles(grid, terms)
         confined = confinement(grid, held, self.domain.bounds) if terms.is_diagonal else 0.0
         waves = local_waves(grid, terms, value, self.order, found.relief if found.hardy else None, confined)
-        add_pole_waves(waves, grid, terms, value, found)
+        add_pole_waves(waves, grid, terms, value, found, self.domain.diameter)
         add_surface_waves(waves, grid, terms, value)
         return waves
 

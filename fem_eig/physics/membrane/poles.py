@@ -16,11 +16,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem_eig.coefficients.intervals import enclose
 from fem_eig.coefficients.irregularities import poles, smooth_factors
 from fem_eig.coefficients.sampling import Sampler, evaluate
 from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import Expr, has_switches
 from fem_eig.geometry import reference
+from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.geometry.incidence import any_at_entities, max_at_entities, on_facets
 from fem_eig.physics.singularities import SMOOTH
@@ -59,23 +61,23 @@ class Poles:
     is_degenerate: Array
     hardy: list[tuple[Expr, float]] = field(default_factory=list)
 
-    def relief(self, points: Array, sizes: Array) -> Array:
-        """The sum of H |grad f / f|^2 at (cell, point, gdim) points, in cells of these sizes."""
+    def relief(self, points: Array, steps: Array) -> Array:
+        """The sum of H |grad f / f|^2 at (cell, point, gdim) points, by differences with these steps."""
         relief = np.zeros(points.shape[:2])
         for function, constant in self.hardy:
-            slopes = _logarithmic_gradient(function, points, 1e-3 * sizes[:, None])
+            slopes = _logarithmic_gradient(function, points, steps)
             relief += constant * np.nan_to_num((slopes**2).sum(axis=2))
         return relief
 
 
-def find_poles(grid: Grid, terms: Terms, held: Array, diameter: float, completes: bool) -> Poles:
+def find_poles(grid: Grid, terms: Terms, held: Array, domain: Domain, completes: bool) -> Poles:
     """Measure the coefficients at each vertex where one is singular. Collective.
 
     Args:
         grid: A mesh; poles are found at its vertices.
         terms: The coefficients on it.
         held: Flags the (cell, local facet) that are Dirichlet.
-        diameter: The domain's.
+        domain: What the mesh is of.
         completes: Whether the forms use `pole_quadrature`.
     """
     shape = (grid.num_cells, grid.tdim + 1)
@@ -83,6 +85,8 @@ def find_poles(grid: Grid, terms: Terms, held: Array, diameter: float, completes
     branches = poles(terms.everywhere())
     diagonal = [row[i] for i, row in enumerate(terms.diffusion)]
     for function in dict.fromkeys(branches + smooth_factors(diagonal)):
+        if not _may_vanish(function, domain):
+            continue
         codimensions = _codimensions(grid, function)
         at_pole = codimensions <= grid.tdim
         if function in branches and not has_switches(function):
@@ -91,7 +95,7 @@ def find_poles(grid: Grid, terms: Terms, held: Array, diameter: float, completes
             continue
         is_held = any_at_entities(grid, on_facets(grid.tdim, held, 0))[at_pole]
         with np.errstate(all="ignore"):
-            rays = _Rays(grid, at_pole, diameter)
+            rays = Rays(grid, at_pole, domain.diameter, _SPACING ** np.arange(3))
             d = codimensions[at_pole]
             exponents, unbounded, released, integrable, hardy = _frobenius(
                 rays, function, terms, d, is_held, completes & (d == grid.tdim)
@@ -106,9 +110,16 @@ def find_poles(grid: Grid, terms: Terms, held: Array, diameter: float, completes
         found.hardy.append((function, global_max(grid.comm, np.nan_to_num(hardy))))
     if found.hardy:
         # As s nears 0, the error falls as 1 / log(1 / h), which is locally a power law too.
-        least = 0.5 / (4 + np.log(diameter / grid.diameters))
+        least = 0.5 / (4 + np.log(domain.diameter / grid.diameters))
         found.exponents = -max_at_entities(grid, -np.maximum(found.exponents, least[:, None]))
     return found
+
+
+def _may_vanish(function: Expr, domain: Domain) -> bool:
+    """Whether interval arithmetic allows a function a zero in the bounding box, or just outside it."""
+    margin = 1e-6 * domain.diameter
+    least, most = enclose(function, domain.bounds[:, 0] - margin, domain.bounds[:, 1] + margin)
+    return bool(least <= 0 <= most)
 
 
 def _codimensions(grid: Grid, function: Expr) -> Array:
@@ -146,15 +157,17 @@ def _logarithmic_gradient(function: Expr, points: Array, steps: Array) -> Array:
         return (ahead - behind) / (2 * steps * evaluate(function, points))[..., None]
 
 
-class _Rays:
-    """Three points on the way from each flagged (cell, vertex) to the cell's centroid, nearest first."""
+class Rays:
+    """Points on the line from each flagged (cell, vertex) through the cell's centroid.
 
-    def __init__(self, grid: Grid, flags: Array, diameter: float) -> None:
+    Their distances are `multiples` of the least that rounding allows in a domain of this diameter.
+    """
+
+    def __init__(self, grid: Grid, flags: Array, diameter: float, multiples: Array) -> None:
         cells, starts = np.nonzero(flags)[0], grid.corners()[flags]
         directions = grid.corners(cells).mean(axis=1) - starts
-        # As near as rounding allows, so that only the leading terms show, whatever the cell's own size.
         nearest = np.maximum(1e-11 * diameter, 1e-11 * np.abs(starts).max(axis=1, initial=0))
-        self.distances = nearest[:, None] * _SPACING ** np.arange(3)
+        self.distances = nearest[:, None] * multiples
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         self.points = starts[:, None] + self.distances[..., None] * directions[:, None]
         self._centroids = Sampler(grid, reference.quadrature(grid.tdim, 1)[0], cells)
@@ -182,7 +195,7 @@ def _is_whole(orders: Array) -> Array:
 
 
 def _frobenius(
-    rays: _Rays, function: Expr, terms: Terms, d: Array, is_held: Array, may_complete: Array
+    rays: Rays, function: Expr, terms: Terms, d: Array, is_held: Array, may_complete: Array
 ) -> tuple[Array, ...]:
     """For each ray: the exponent, `is_unbounded`, `is_released`, `is_integrable`, and the pole's own H."""
     slopes = _logarithmic_gradient(function, rays.points[:, 0], 0.05 * rays.distances[:, 0])
@@ -233,7 +246,7 @@ def _frobenius(
     )
     # A Coulomb pole's lowest level is the largest Z / r - e^2 / r^2, with e its exponent under plain
     # quadrature; so in any dimension. A critical pole that passes Hardy's test binds nothing to itself.
-    hardy = np.maximum(0.7 * plain.clip(0.02, 1) ** 2, -1.2 * sigma) / multiplicity**2
+    hardy = np.maximum(plain.clip(0.02, 1) ** 2, -1.2 * sigma) / multiplicity**2
     fails_hardy = is_critical & (square < -_PRECISION / 2) & (~is_held | (d == 1))
     is_unbounded = is_steep | fails_hardy | ((d + _order(V) < 0.01) & ~is_held)
     return exponents, is_unbounded & (V[:, 0] < 0), is_released, is_integrable, hardy

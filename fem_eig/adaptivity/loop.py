@@ -27,7 +27,7 @@ from fem_eig.options import DEFAULT_COUNT
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.parallel import Array, allreduce
-from fem_eig.runtime.progress import record, report
+from fem_eig.runtime.progress import offer_result, record, report
 from fem_eig.spectrum import Spectrum
 
 _PATIENCE = 8
@@ -81,6 +81,7 @@ class _Loop:
     def run(self, space: Space) -> None:
         """Step until the result stands; raise Shortfall if it cannot."""
         first, last, stalled, pace = space.grid, None, 0, 4 if self._indicator else 1
+        tol = self._estimator.tol
         for _ in range(_MOST_STEPS * pace):
             step = self._take_step(space, last)
             best = self.best or step
@@ -97,6 +98,10 @@ class _Loop:
                 raise Shortfall(shortfall.ROUNDING)
             if stalled >= _PATIENCE * pace:
                 break
+            reached = step.excess * tol
+            text = f"degree {space.degree}, {space.dofs} dofs: estimated error {reached:.1e}"
+            report(text, math.log(min(reached, 1)) / math.log(tol))
+            offer_result(lambda: self.create_result(["interrupted"], may_work=False))
             space, last = self._create_next_space(step), step
             # Only the first mesh, on which the user's Functions may live, and the last need stay.
             last.modes.space.grid.forget_between(first)
@@ -104,7 +109,7 @@ class _Loop:
 
     def _take_step(self, space: Space, last: Step | None) -> Step:
         """Solve, estimate and count."""
-        stepper, completeness, tol = self._stepper, self._completeness, self._estimator.tol
+        stepper, completeness = self._stepper, self._completeness
         solution = stepper.solve(space, last)
         if last is not None:
             self._check_estimate(last, solution)
@@ -115,9 +120,6 @@ class _Loop:
             completeness.count(step)
         values, errors = step.modes.values[step.chosen], step.errors[step.chosen]
         record(space.degree, space.dofs, stepper.sweeps, values.tolist(), errors=errors.tolist())
-        reached = step.excess * tol
-        text = f"degree {space.degree}, {space.dofs} dofs: estimated error {reached:.1e}"
-        report(text, math.log(min(reached, 1)) / math.log(tol))
         return step
 
     def _check_estimate(self, last: Step, solution: Solution) -> None:

@@ -16,10 +16,12 @@ from fem_eig.discretisation.matrices import Mat
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.subdomain_matrix import multiply
 from fem_eig.discretisation.submesh import unrolled_dofs
+from fem_eig.errors import SolverError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import ALL, Grid
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.exchange import match_points, sum_at, with_ghosts
+from fem_eig.runtime.indices import require_indices
 from fem_eig.runtime.memory import require_memory
 from fem_eig.runtime.parallel import Array, Comm, exscan, global_any
 from fem_eig.runtime.progress import phase
@@ -54,14 +56,15 @@ def bytes_needed(grid: Grid, degree: int, modes: int, refinements: int = 0) -> f
 
 
 def require_room(grid: Grid, degree: int, modes: int, refinements: int = 0) -> None:
-    """Raise InputError if `bytes_needed` is more than there is. Collective."""
-    unknowns, _ = estimated_size(grid, degree, refinements)
+    """Raise InputError if `bytes_needed` is more than there is, or indices would overflow. Collective."""
+    unknowns, entries = estimated_size(grid, degree, refinements)
     require_memory(
         grid.comm,
         bytes_needed(grid, degree, modes, refinements),
         f"Finding {modes} modes with {unknowns:.3g} unknowns",
         "Ask for fewer cells or refinements, or a lower degree or count.",
     )
+    require_indices(unknowns, entries, grid.comm.size)
 
 
 class Space:
@@ -97,6 +100,9 @@ class Space:
         self.comm: Comm = self.grid.comm
         self.value_shape, self.scalar_type = operator.physics.value_shape, operator.physics.scalar_type
         self.decomposition: Any = None
+        (unknowns, entries), components = estimated_size(self.grid, degree), math.prod(self.value_shape)
+        # Not an InputError: in an adaptive run the user did not choose this space.
+        require_indices(components * unknowns, components**2 * entries, self.comm.size, SolverError)
         with phase("mesh"):
             self.V = fem.functionspace(self.grid.msh, self._ufl_element())
             self.cell_dofs: Array = unrolled_dofs(self.V, slice(self.grid.num_cells))

@@ -115,3 +115,11 @@ def test_cell_matrices_of_a_full_diffusion_on_skew_cells_are_those_of_ffcx(monke
     monkeypatch.setattr("fem_eig.discretisation.assembly.split_form", lambda form, grid: ([], form))
     theirs = own_rows(Space(first_operator(problem, 2), 2).pencil.A).toarray()
     np.testing.assert_allclose(ours, theirs, atol=1e-11)
+
+
+def test_a_space_that_petsc_could_not_number_is_refused(monkeypatch):
+    monkeypatch.setattr("fem_eig.runtime.indices.LARGEST_INDEX", 500)
+    with pytest.raises(fem_eig.InputError, match="64-bit"):
+        fem_eig.solve(unit_box(2, 16), 1, degree=2)
+    with pytest.raises(fem_eig.SolverError, match="64-bit"):
+        Space(first_operator(unit_box(2, 16), 2), 2)

@@ -64,6 +64,7 @@ def _krylov_schur(
     image = solver(blocks.product(pencil.B, normalise(pencil, solver(blocks.product(pencil.B, start)))))
     unit = unit_of(pencil.B)
     norm = blocks.dots(pencil.comm, normalise(pencil, image), blocks.product(pencil.B, image))[0]
+    # Copies also because SLEPc may attach the deflated vectors to its first matrix, as a null space.
     K, B = scaled_copy(pencil.shifted(shift), norm / unit), scaled_copy(pencil.B, 1 / unit)
     # Entries of no mass play no part, and could grow until they overflow.
     weights = unit / norm * has_mass(pencil)[:, None]

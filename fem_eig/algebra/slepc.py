@@ -77,10 +77,6 @@ def solve_eps(eps: SLEPc.EPS, most: int) -> tuple[Array, str | None]:
             raise InputError(
                 f"SLEPc refused an option that starts with -{eps.getOptionsPrefix()}. Correct or remove it."
             ) from error
-        eps.setUp()
-        # SLEPc takes a deflated vector with a small image for a null vector, and would project it out of
-        # every solve in the Euclidean product.
-        eps.getST().getKSP().getOperators()[0].setNullSpace(PETSc.NullSpace())
         eps.solve()
         X = blocks.empty(vector.getLocalSize(), min(eps.getConverged(), most))
         for column in range(X.shape[1]):

@@ -9,10 +9,11 @@ from petsc_options import petsc_options
 import fem_eig
 from fem_eig.algebra import blocks, inertia, slicing
 from fem_eig.algebra.inertia import Inertia, count_below
+from fem_eig.algebra.lanczos import nearest_pairs
 from fem_eig.algebra.ritz import ShiftTooHigh
 from fem_eig.algebra.shifts import Floor, find_shift, with_definite_shift
 from fem_eig.algebra.slicing import interior_eigenpairs, lowest_eigenpairs
-from fem_eig.algebra.solvers import SingularMatrixError
+from fem_eig.algebra.solvers import SingularMatrixError, factorise_shifted
 from fem_eig.discretisation.matrices import from_rows
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.errors import SolverError
@@ -65,7 +66,6 @@ SPECTRA = {
     "more copies than a slice holds": (np.append(np.full(50, 0.5), LADDER), 60),
     "a count that ends among copies": (np.append(np.full(50, 2.0), LADDER), 9),
     "several slices of triples": (np.repeat(LADDER[:150], 3), 100),
-    "a tight cluster among large values": (np.append(1 + 1e-9 * np.arange(5), 1e8 * LADDER[:30]), 12),
     "a whole small pencil": (np.logspace(0, 40, 30), 30),
 }
 
@@ -117,8 +117,6 @@ def test_a_window_has_neighbours_however_far_they_are(target):
 
 
 def test_a_mode_that_lanczos_skips_is_found(monkeypatch):
-    nearest_pairs = slicing.nearest_pairs
-
     def forgetful(pencil, shift, solver, count, known, name):
         values, X = nearest_pairs(pencil, shift, solver, count + 1, known, name)
         return (values, X) if known.shape[1] else (np.delete(values, 2), np.delete(X, 2, axis=1))
@@ -126,6 +124,77 @@ def test_a_mode_that_lanczos_skips_is_found(monkeypatch):
     monkeypatch.setattr(slicing, "nearest_pairs", forgetful)
     pencil = pencil_with(LADDER)
     assert_pairs(pencil, *lowest_eigenpairs(pencil, 6, Floor(0.0, 1.0, True), "direct")[:2], LADDER[:6])
+
+
+def lanczos(pencil, shift, count, known=None):
+    known = blocks.empty(pencil.local_size, 0) if known is None else known
+    return nearest_pairs(pencil, shift, factorise_shifted(pencil, shift, "direct"), count, known, "direct")
+
+
+def serial_pencil(A, B):
+    return Pencil(*(from_rows(comm, sp.csr_array(M), M.shape[0]) for M in (A, B)), tdim=1)
+
+
+def test_one_run_sees_modes_of_almost_no_mass_and_a_second_deflates_them():
+    pencil = pencil_with(LADDER, decades=100)
+    values, X = lanczos(pencil, 0.0, 6)
+    assert_pairs(pencil, values, X, LADDER[:6])
+    assert_pairs(pencil, *lanczos(pencil, 0.0, 6, X), LADDER[:12])
+    assert_pairs(pencil, *lanczos(pencil, 0.0, 6), LADDER[:6])
+
+
+def test_values_too_far_beyond_the_nearest_are_left_to_another_shift():
+    assert lanczos(pencil_with(LADDER), 1 - 1e-7, 6)[0] == pytest.approx([1])
+
+
+def test_a_tight_cluster_keeps_its_digits_beside_large_values():
+    spectrum = np.append(1 + 1e-9 * np.arange(5), 1e8 * np.arange(1, 8))
+    T = np.eye(12) + np.diag([0.3] * 4 + [0] + [0.3] * 6, 1)
+    values, _ = lanczos(serial_pencil(T.T * spectrum @ T, T.T @ T), -1e4, 12)
+    assert values == pytest.approx(spectrum, rel=1e-13)
+
+
+def test_vectors_that_slepc_wrongly_calls_converged_are_dropped():
+    with petsc_options(direct_eps_tol=1e-3, direct_eps_ncv=18):
+        values, _ = lanczos(pencil_with(LADDER), -30.0, 14)
+    assert np.sqrt(values) == pytest.approx(np.sqrt(values).round(), rel=1e-12)
+
+
+def test_lu_without_pivoting_is_not_trusted_with_tiny_pivots():
+    A = np.kron(np.diag(np.sqrt(np.arange(2, 102))), [[1e-15, 1], [1, 1e-15]])
+    pencil = serial_pencil(A, np.kron(np.eye(100), [[1, 1e-30], [1e-30, 1]]))
+    load = blocks.random(comm, 200, 1)
+    assert A @ slicing._lanczos_solver(Inertia(pencil, "direct"), 0.0, 4)(load) == pytest.approx(
+        load, abs=1e-12
+    )
+
+
+def test_a_shift_that_blurs_a_cluster_is_moved_at_once(monkeypatch):
+    shifts = []
+    monkeypatch.setattr(slicing, "nearest_pairs", lambda *a: shifts.append(a[1]) or nearest_pairs(*a))
+    spectrum = np.append(1 + 1e-11 * LADDER[:100], 1e4 * LADDER)
+    values, _, _ = lowest_eigenpairs(pencil_with(spectrum), 2, Floor(-1e4, 1e4, True), "direct")
+    assert values == pytest.approx(spectrum[:2], rel=1e-12)
+    assert shifts.count(shifts[0]) == 1
+
+
+def test_what_a_stalled_run_has_found_below_its_first_gap_is_kept(monkeypatch):
+    def stalling(pencil, shift, solver, count, known, name):
+        shifts.append(shift)
+        values, X = nearest_pairs(pencil, shift, solver, count, known, name)
+        return (values[[0, 1, 3, 4]], X[:, [0, 1, 3, 4]]) if shift < 1 else (values, X)
+
+    shifts, pencil = [], pencil_with(LADDER)
+    monkeypatch.setattr(slicing, "nearest_pairs", stalling)
+    assert_pairs(pencil, *lowest_eigenpairs(pencil, 6, Floor(0.0, 1.0, True), "direct")[:2], LADDER[:6])
+    assert len(shifts) == 2
+
+
+def test_every_value_of_a_mesh_whose_density_spans_decades_within_a_cell():
+    space = final_space(fem_eig.Problem(fem_eig.box([[-15, 15]], 10), density="exp(-x^2)"), 39, 4, 0)
+    values = direct_modes(space, 39).values
+    counts = [[count_below(space.pencil, factor * value) for value in values] for factor in (0.9, 1.1)]
+    assert np.all((counts[0] <= np.arange(39)) & (np.arange(39) < counts[1]))
 
 
 def test_a_count_may_be_taken_at_an_eigenvalue():

@@ -2,6 +2,7 @@
 
 import locale
 import os
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -82,6 +83,11 @@ def _initialize(gmsh: Any) -> None:
     language = locale.setlocale(locale.LC_ALL)
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     locale.setlocale(locale.LC_ALL, language)
+    # The PETSc inside gmsh resets these to their defaults, behind Python's back.
+    for number in (signal.SIGHUP, signal.SIGQUIT, signal.SIGPIPE, signal.SIGTERM):
+        handler = signal.getsignal(number)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(number, handler)
     for name in ("PATH", "PYTHONPATH"):
         if name in os.environ:
             os.putenv(name, os.environ[name])

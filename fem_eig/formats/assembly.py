@@ -59,7 +59,7 @@ def assemble(comm: Comm, contents: Contents) -> Model:
     cells, regions = _merge_copies(comm, cells, list(numbers))
     pieces = [(renumber(splitting.split_facets(b, x)), b.groups) for b, x in zip(sides, side_nodes)]
     facets = Facets(comm, cells, pieces)
-    cells.facet_labels = facets.labels
+    cells.facet_labels, cells.misfit = facets.labels, comm.bcast(contents.misfit)
     if warped and curved == 1 and not global_any(comm, _bulges(cells, facets.outline)):
         cells.nodes = None
 

@@ -36,6 +36,8 @@ class Contents:
     """The warnings to give."""
     skipped: Counter[str] = field(default_factory=Counter)
     """The keywords, cards or sections that were not read, and how often each occurs."""
+    misfit: float = 0.0
+    """As `Grid.misfit`, if the cells only approximate the shape that the file defines."""
 
     @property
     def dim(self) -> int:

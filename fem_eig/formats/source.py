@@ -17,6 +17,8 @@ MAX_NESTING = 20
 """Of included files. Real decks nest a few deep."""
 MAX_INCLUDES = 10_000
 """In all: within MAX_NESTING, files that each include the next twice would be read a million times."""
+MAX_GENERATED = 2_000_000
+"""The cells or cards that a few lines may stand for: more than a first mesh has use for."""
 
 type Line = tuple[Path, int, str]
 """A line's file, its number from 1, and its text."""

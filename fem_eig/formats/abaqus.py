@@ -127,6 +127,10 @@ def _reals(text: str, count: int) -> list[float]:
 def _keyword_card(line: Line, text: str) -> _Card:
     first, *rest = _fields(text[1:]) or [""]
     keyword = _expand("".join(first.upper().split()), [*_READ, *_REFUSED])
+    if ("=" in keyword and keyword.startswith(tuple(_READ))) or (
+        keyword[:-1] in _READ and keyword[-1] == "S"
+    ):
+        raise ValueError("the keyword is misspelt, or a comma must follow it")
     known, parameters = _READ.get(keyword, "").split(), {}
     for key, _, value in (each.partition("=") for each in rest):
         parameters[_expand("".join(key.upper().split()), known)] = _name(value)

@@ -14,6 +14,7 @@ from fem_eig.formats.elements import EDGES_BY_LAYER
 from fem_eig.formats.numbered import CellType, NumberedMesh
 from fem_eig.formats.text import decoded
 from fem_eig.formats.xdmf import open_hdf5
+from fem_eig.runtime.parallel import Array
 
 # By the first three letters of a block's type, which are all that Exodus looks at.
 _SHAPES = {
@@ -21,6 +22,14 @@ _SHAPES = {
     **{"TRI": "tri", "QUA": "quad", "SHE": "quad", "TET": "tet", "PYR": "pyr", "WED": "wedge", "HEX": "hex"},
 }
 _POINTS = ("SPH", "CIR", "NOD", "POI")
+_NODE_COUNTS = {
+    **{"line": (2, 3), "tri": (3, 6), "quad": (4, 8, 9), "tet": (4, 10)},
+    **{"pyr": (5, 13, 14), "wedge": (6, 15), "hex": (8, 20, 27)},
+}
+_WITH_INNER_NODE = {
+    *(("triangle", 4), ("triangle", 7), ("quadrilateral", 5), ("tetrahedron", 5), ("tetrahedron", 11)),
+    *(("tetrahedron", 15), ("pyramid", 19), ("prism", 16), ("prism", 21), ("hexahedron", 9)),
+}
 # The corners of sides 1, 2, ...
 _SIDES = {
     "line": "0 1",
@@ -66,18 +75,34 @@ def _groups(variables: Any, prefix: str) -> list[Membership]:
 def _cell_type(name: str, count: int, space: int, used_sides: set[int]) -> CellType:
     if name[:3] not in _SHAPES:
         raise InputError(f"Its element type {name} is not supported. Export plane or solid elements alone.")
-    shape = "tri" if name[:3] == "SHE" and count in (3, 6) else _SHAPES[name[:3]]
+    shape = "tri" if name[:3] == "SHE" and count in (3, 6, 7) else _SHAPES[name[:3]]
+    if name[:3] == "SHE" and count < 4 and space == 2:
+        name, shape = "BAR", "line"
     sides = _SIDES[shape].split()
     # Sides 1 and 2 of a shell are its faces. A triangle in space is a shell too, though not to libMesh.
     if "SHE" in name or (shape == "tri" and space == 3 and (max(used_sides) > 3 or min(used_sides) > 2)):
         sides = ["".join(side[0] for side in sides)] * 2 + sides
-    # The node in the middle of a seven-node triangle does not change its outline.
-    count = 6 if (shape, count) == ("tri", 7) else count
-    if count > {"line": 3, "tri": 6, "quad": 9, "tet": 10}.get(shape, count):
-        raise InputError(
-            f"Its element type {name} is not supported. Export the mesh at first or second order."
-        )
+    # `_require_no_bulges` sees to the nodes beyond these, which are on faces or inside.
+    if (shape, count) != ("wedge", 18):
+        count = max((n for n in _NODE_COUNTS[shape] if n <= count), default=count)
     return CellType(shape, count, EDGES_BY_LAYER.get(shape, ""), {str(i): s for i, s in enumerate(sides, 1)})
+
+
+def _require_no_bulges(name: str, kind: CellType, x: Array) -> None:
+    """Refuse cells with nodes x (cell, node, axis) if those that `kind` lacks could change their sides.
+
+    A node at the centre of a side does not, nor does one inside the cell.
+    """
+    element, corners = kind.element, kind.element.first_order.layout
+    centres = np.array([corners[side].mean(axis=0) for side in element.sides])
+    gaps = x[:, kind.count :, None] - (element.basis(centres) @ x[:, kind.columns])[:, None]
+    # Files may be in single precision.
+    astray = np.linalg.norm(gaps, axis=3).min(axis=2) > 1e-6 * np.abs(x).max(axis=(1, 2))[:, None]
+    if astray.sum(axis=1).max() > ((element.shape, x.shape[1]) in _WITH_INNER_NODE):
+        raise InputError(
+            f"Its {name} elements have nodes beyond the corners and the edges' middles that may change their "
+            "shape. Export the mesh without those."
+        )
 
 
 def _contents(variables: Any) -> Contents:
@@ -107,6 +132,8 @@ def _contents(variables: Any) -> Contents:
             continue
         used = {3}.union(*(sides[np.isin(elements, numbers)].tolist() for _, elements, sides in side_sets))
         kind = _cell_type(name, block.shape[-1], len(axes), used)
+        if block.shape[-1] > kind.count:
+            _require_no_bulges(name, kind, np.transpose(axes)[block[:] - 1])
         mesh.cells[kind].frombytes(
             np.column_stack([numbers, block[:][:, : kind.count]]).astype(int).tobytes()
         )

@@ -8,6 +8,7 @@ the next line may hold a label that ties them together.
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from fem_eig.errors import InputError
 from fem_eig.formats.contents import Contents
 from fem_eig.formats.elements import EDGES_BY_LAYER
 from fem_eig.formats.numbered import CellType, NumberedMesh, from_cylindrical, local_axes
-from fem_eig.formats.source import Line, Source
+from fem_eig.formats.source import MAX_GENERATED, Line, Source
 from fem_eig.runtime.parallel import Array
 
 # For each card, its types from the fewest nodes to the most.
@@ -156,6 +157,8 @@ def _split(text: str) -> tuple[str, list[str], str]:
 def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator[Card]:
     """Yield the cards that describe the mesh, and count the others."""
     card: Card | None = None
+    rule: list[str] = []
+    copies = 0
     awaited, unanswered, strays = "", set[str](), dict[str, Line]()
     for line in lines:
         source.at = line
@@ -166,14 +169,27 @@ def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator
         if continues:
             if head[1:].strip() not in ("", awaited):
                 strays[head[1:].strip()] = line
+            if card and rule:
+                raise _replicated_continuation()
             if card:
                 card[1].extend([""] * (-len(card[1]) % min(len(fields), 8)) + fields)
+        elif card and head[0] == "=":
+            count = int(head.strip("=()") or 1)
+            # =n alone repeats the replication before it.
+            rule = ["=="] if head == "==" else fields if any(fields) else rule
+            if any(card[1][8:]) or any(fields[8:]):
+                raise _replicated_continuation()
+            if not rule or count < 1:
+                raise ValueError("it repeats no replication")
+            if (copies := copies + count) > MAX_GENERATED:
+                raise InputError(f"Replication may make up to {MAX_GENERATED:,} cards. Export them in full.")
+            for _ in range(count):
+                yield card
+                card = card[0], _replicate(card[1], rule), line
         else:
             name = re.split(r"[\s*]", head)[0]
             if card and head[0] in "0123456789-.":
                 raise ValueError("a continuation must begin with a blank field, + or *")
-            if head[0] == "=" and card:
-                raise InputError("Replicating a card of the mesh is not supported. Export the cards in full.")
             # A line with an equals sign is case control, in a deck without BEGIN BULK.
             if _REFUSED.match(name) and name not in _READ and (name == "BEGIN" or "=" not in line[2]):
                 raise _unsupported(name)
@@ -181,6 +197,12 @@ def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator
                 raise ValueError("its fields are neither in columns of 8 or 16 nor separated by commas")
             if card:
                 yield card
+            source.at = line
+            rule = fields if name in _READ and any(field.startswith(("=", "*")) for field in fields) else []
+            if rule and (not card or card[0] != name or any(card[1][8:])):
+                raise ValueError("it replicates fields, and does not follow a one-line card of the same name")
+            if card and rule:
+                fields = _replicate(card[1], rule)
             card = (name, fields, line) if name in _READ else None
             if not card and name[:1].isalpha():
                 skipped[name] += 1
@@ -190,6 +212,23 @@ def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator
         raise InputError("This continuation does not follow its card. Move it there.")
     if card:
         yield card
+
+
+def _replicate(previous: list[str], rule: list[str]) -> list[str]:
+    """Return a card's fields: = copies the one above, == all the rest, and *x or *(x) adds x to it."""
+    fields: list[str] = []
+    for old, new in zip_longest(previous, rule, fillvalue=""):
+        if new == "==":
+            return fields + previous[len(fields) :]
+        if new.startswith("*"):
+            step = new.strip("*()")
+            new = repr(_real(old) + _real(step)) if "." in old + step else str(int(old or 0) + int(step))
+        fields.append(old if new == "=" else new)
+    return fields
+
+
+def _replicated_continuation() -> InputError:
+    return InputError("Replicating a card of several lines is not supported. Export the cards in full.")
 
 
 def _unsupported(name: str) -> InputError:

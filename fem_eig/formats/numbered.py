@@ -145,7 +145,7 @@ class NumberedMesh:
             if named.isdisjoint(key for key in groups if isinstance(key, str)):
                 rows = _positions(numbers, node_order, members)
                 flags = _flags(contents, rows[rows >= 0])
-                contents.blocks += _facets_between(bodies, flags, len(numbers), groups - named)
+                _add_facets_between(contents, bodies, flags, len(numbers), groups - named)
         return contents
 
     def check_whole(self, contents: Contents, doubts: list[str]) -> None:
@@ -155,9 +155,7 @@ class NumberedMesh:
             contents: What was read, to which a warning may be added.
             doubts: Those of `Source.doubts`. With nodes left over too, the file is refused.
         """
-        used = _flags(
-            contents, np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in contents.blocks)])
-        )
+        used = _flags(contents, _all_nodes(contents.blocks))
         spare = len(set(self.numbers)) - int(np.count_nonzero(used[: len(self.numbers)]))
         if spare and doubts:
             raise ValueError(f"it stops within a line, and {spare} nodes belong to no element")
@@ -219,13 +217,16 @@ def _on_boundary(sides: list[Block], around: list[Block]) -> list[Block]:
     return [Block(each.element, each.nodes[counts[i] == 1], each.groups) for each, i in zip(sides, own)]
 
 
-def _facets_between(bodies: list[Block], flags: Array, given: int, groups: Membership) -> list[Block]:
-    """Return the facets that a set of nodes stands for.
+def _add_facets_between(
+    contents: Contents, bodies: list[Block], flags: Array, given: int, groups: Membership
+) -> None:
+    """Add the facets that a set of nodes stands for.
 
-    They are the boundary facets between its nodes. A set with none of those that contains no whole cell is a
-    curve or surface inside the domain, and stands for all the facets between its nodes.
+    They are the boundary facets between its nodes. If it has other vertices, it is also a curve or surface
+    inside the domain, and stands for the facets at those; but not if whole cells at those are in the set.
 
     Args:
+        contents: What to add them to.
         bodies: All the cells, each once.
         flags: Flags the points in the set.
         given: How many of the points are the file's own. Those after them count as in the set.
@@ -237,6 +238,21 @@ def _facets_between(bodies: list[Block], flags: Array, given: int, groups: Membe
         flags[further] = True
     sides = _sides_within(bodies, flags, groups)
     outer = _on_boundary(sides, sides)
-    if any(len(each.nodes) for each in outer) or any(flags[each.nodes].all(axis=1).any() for each in bodies):
-        return outer
-    return sides
+    contents.blocks += outer
+    beyond = flags & ~_flags(contents, _all_nodes(outer))
+    inner = [Block(each.element, each.nodes[beyond[each.nodes].any(axis=1)], groups) for each in sides]
+    whole = [each.nodes[flags[each.nodes].all(axis=1), : each.element.num_corners] for each in bodies]
+    if not any(beyond[nodes].any() for nodes in whole):
+        contents.blocks += inner
+        return
+    for nodes in whole:
+        beyond[nodes] = False
+    if beyond[_all_nodes(inner)].any():
+        contents.doubts.append(
+            f"The node set {max(groups, key=lambda key: isinstance(key, str))} holds whole cells, so it "
+            "names no facets inside the domain, though it runs along some. For a wall, list the facets."
+        )
+
+
+def _all_nodes(blocks: list[Block]) -> Array:
+    return np.concatenate([np.zeros(0, int), *(block.nodes.ravel() for block in blocks)])

@@ -20,5 +20,6 @@ def read_off(source: Source) -> Contents:
             [[float(row[0]), float(row[1]), float(row[2])] for row in words.take_rows(points)], (-1, 3)
         )
         polygons = [[int(row[1 + i]) for i in range(int(row[0]))] for row in words.take_rows(faces)]
+        words.require_end()
         doubts, source.at = source.doubts(source.at), None
         return Contents(x, polygon_blocks(x, polygons), doubts)

@@ -50,6 +50,8 @@ def read_ply(source: Source) -> Contents:
                 raise InputError("Its triangle strips are not supported. Export separate faces.")
             else:
                 contents.skipped[name] = count
+        if not order:
+            words.require_end()
         contents.doubts, source.at = source.doubts(source.at), None
         contents.blocks = polygon_blocks(contents.points, polygons)
     return contents

@@ -17,6 +17,8 @@ PART = f"*Part,name=P\n{SQUARE}*Nset,nset=Set-1\n1,2\n*End Part\n"
 PART += "*Assembly\n*Instance,name=A,part=P\n*End Instance\n"
 GRIDS = "GRID,1,,0.,0.\nGRID,2,,1.,0.\nGRID,3,,1.,1.\nGRID,4,,0.,1.\n"
 QUAD = GRIDS + "CQUAD4,1,1,1,2,3,4\n"
+PLY = "ply\nformat ascii 1.0\nelement vertex 4\nproperty float x\nproperty float y\nelement face 1\n"
+PLY += "property list uchar int vertex_indices\nend_header\n"
 BRICK = np.array([[x, y, z] for z in (0, 3) for x, y in [(0, 0), (1, 0), (1, 2), (0, 2)]], float)
 LAYERS = "0 1 2 3 4 5 6 7 01 12 23 30 04 15 26 37 45 56 67 74"
 
@@ -58,12 +60,20 @@ def numbered(rows, separator=","):
         ("a.inp", SQUARE + "*ELSET,ELSET=F,GEN\n1,999999999\n", "Line 9.*limit"),
         ("a.inp", SQUARE + "*INCLUDE,INPUT=a.inp\n", "Line 8.*includes itself"),
         ("a.inp", SQUARE + "*INCLUDE,INPUT=b.inp\n", "Line 8.*b.inp is missing"),
+        ("a.inp", SQUARE + "*ELEMENT TYPE=CPS3\n2,1,2,3\n", "Line 8.*comma must follow"),
+        ("a.inp", SQUARE + "*Elements,TYPE=CPS3\n2,1,2,3\n", "Line 8.*misspelt"),
         ("a.inp", PART, "END ASSEMBLY is missing"),
         ("a.inp", SQUARE.replace("*EL", "5,2,2\n*EL").rstrip(), "stops within a line"),
         ("a.bdf", QUAD + "CTRIAX6,2,1,1,2,3\n", "Line 6.*CTRIAX6"),
         ("a.bdf", QUAD + "CTETRA,2,1,1,2,3,4,5,6,\n7,8,9,10\n", "Line 7.*continuation must"),
         ("a.bdf", QUAD + "BEGIN SUPER=1\n", "Line 6.*superelements"),
-        ("a.bdf", QUAD + "=,*1,=,*1\n", "Line 6.*Replicating"),
+        ("a.bdf", QUAD + ",,,1.\n=,*1,=,*1\n", "Line 7.*several lines"),
+        ("a.bdf", QUAD + "=,*1,==\n,7,8\n", "Line 7.*several lines"),
+        ("a.bdf", QUAD + "=(3)\n", "Line 6.*repeats no replication"),
+        ("a.bdf", QUAD + "=,*1,==\n=99999999\n", "Line 7.*up to 2,000,000"),
+        ("a.bdf", QUAD + "GRID,*1,==\n", "Line 6.*same name"),
+        ("a.off", "OFF 4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n3 0 1 2\n3 0 2 3\n", "Line 7.*more entries"),
+        ("a.ply", PLY + "0 0\n1 0\n1 1\n0 1\n3 0 1 2\n3 0 2 3\n", "Line 14.*more entries"),
         ("a.bdf", QUAD + "GRID 5 0 1. 1.\n", "Line 6.*neither in columns"),
         ("a.bdf", QUAD + "GRID,4,,0.,2.\n", "Line 6.*defined twice"),
         ("a.bdf", QUAD + "GRDSET,,3\n", "coordinate system 3"),
@@ -73,7 +83,7 @@ def numbered(rows, separator=","):
         ("a.unv", "    -1\n  2412\n1 84 2 1 7 4\n1 2 3 4\n    -1\n", "Line 3.*type 84"),
         ("a.mesh", "Dimension 2\nTrianglesP2\n0\n", "Line 2.*TrianglesP2"),
         ("a.mesh", "Dimension 2\nVertices 1\n0 0 0\n1 0 0\n", "Line 4.*longer than"),
-        ("a.mesh", "MFEM NURBS mesh v1.0\n", "Line 1.*NURBS"),
+        ("a.mesh", "MFEM NURBS NC-patch mesh v1.0\n", "Line 1.*kind of MFEM mesh"),
         ("a.vol", "mesh3d\ncurvedelements\n", "Line 2.*curving"),
         ("a.obj", "v 0 0 0\nsurf 0 1 0 1 1\n", "Line 2.*surf"),
     ],
@@ -145,6 +155,35 @@ def test_a_node_set_across_the_inside_is_a_wall(read):
     assert read("a.inp", text).interior == ["Wall"]
 
 
+def test_a_node_set_may_be_both_a_side_and_a_wall(read):
+    """Nodes 1, 2 and 5 are on the boundary of 3 x 3 squares, and 6 and 7 inside."""
+    points = numbered((x, y) for y in range(4) for x in range(4))
+    cells = numbered((n, n + 1, n + 5, n + 4) for n in range(1, 12) if n % 4)
+    text = f"*NODE\n{points}*ELEMENT,TYPE=CPS4\n{cells}*NSET,NSET=N\n"
+    with pytest.warns(InputWarning, match="partly inside"):
+        domain = read("a.inp", text + "1,2,6\n")
+    assert area(domain.grid(0, 0), domain.interior_groups["N"]) == pytest.approx(2)  # From both sides.
+    assert not read("a.inp", text + "1,2,5,6\n").interior
+    with pytest.warns(InputWarning, match="N holds whole cells"):
+        read("a.inp", text + "1,2,5,6,7\n")
+
+
+@pytest.mark.parametrize(
+    "copies",
+    [
+        "=,*1,=,*.5,==\n=2",
+        "=(3),*(1),,*(5.-1),=",
+        "GRID,*1,,*.5,=\n=(2)",
+        "=       *1              *.5     ==\n=2",
+    ],
+)
+def test_nastran_replication(read, copies):
+    rows = "".join(f"GRID,{first},,0.,{y}\n{copies}\n" for first, y in [(1, 1.0), (11, 3.0)])
+    domain = read("a.bdf", rows + "MAT1,1\n=,*1\nCQUAD4,1,7,1,2,12,11\n=,*1,*1,*1,*1,*1,*1\n=1\n")
+    assert np.allclose(domain.bounds, [[0, 1.5], [1, 3]])
+    assert [volume(domain.grid(0, 0), domain.regions[pid]) for pid in (7, 8, 9)] == pytest.approx([1, 1, 1])
+
+
 def test_second_order_bricks(read):
     def grids(order):
         return "".join(f"GRID,{i},,{x},{y},{z}\n" for i, (x, y, z) in enumerate(bulging_brick(order), 1))
@@ -179,6 +218,25 @@ def test_second_order_bricks(read):
     ],
 )
 def test_exodus_side_numbers(tmp_path, kind, points, sides):
+    groups = read_exodus_cell(tmp_path, kind, points, sides).boundaries
+    assert all(groups[side] == groups[name] for side, name in sides.items())
+
+
+def test_exodus_nodes_on_faces_must_leave_them_as_they_are(tmp_path):
+    nodes = "0 1 3 4 01 13 30 04 14 34 013 014 134 034"
+    points = np.array([BRICK[list(map(int, node))].mean(axis=0) for node in nodes.split()])
+    for kind, x in [("TETRA14", points), ("TETRA11", [*points[:10], [0.1, 0.2, 0.3]])]:
+        assert volume(read_exodus_cell(tmp_path, kind, x, {1: ""}).grid(0, 0)) == pytest.approx(1)
+    points[10, 2] -= 0.1
+    with pytest.raises(InputError, match="TETRA14 elements have nodes"):
+        read_exodus_cell(tmp_path, "TETRA14", points, {1: ""})
+
+
+def test_an_exodus_shell_in_a_plane_model_is_a_line(tmp_path):
+    assert read_exodus_cell(tmp_path, "SHELL3", [[0, 0], [2, 0], [1, 0]], {1: ""}).tdim == 1
+
+
+def read_exodus_cell(tmp_path, kind, points, sides):
     arrays = {"coord": np.transpose(points), "connect1": [np.arange(len(points)) + 1], "eb_prop1": [1]}
     arrays["ss_prop1"] = list(sides)
     for i, side in enumerate(sides, 1):
@@ -191,8 +249,7 @@ def test_exodus_side_numbers(tmp_path, kind, points, sides):
                 name, "d" if name == "coord" else "i", list(map(str, np.shape(values)))
             )
             variable[:], variable.elem_type = values, kind
-    groups = read_mesh(tmp_path / "a.e").boundaries
-    assert all(groups[side] == groups[name] for side, name in sides.items())
+    return read_mesh(tmp_path / "a.e")
 
 
 def test_mfem_edge_nodes_run_from_the_lower_vertex(read):

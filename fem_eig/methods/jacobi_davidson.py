@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from fem_eig.algebra import blocks
@@ -37,6 +38,7 @@ from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.repetition import Outcome, iterate
 from fem_eig.options import DEFAULT_COUNT, require_nested
+from fem_eig.problem.operator import Operator
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, global_any
 from fem_eig.runtime.progress import phase
@@ -196,11 +198,17 @@ def _two_spaces(
         return coarse, element.space(operator.on(refine_uniformly(operator.grid, refinements)))
 
 
-def _cover(parts: Partition, overlap: float) -> Cover:
+def _cover(operator: Operator, parts: Partition, overlap: float) -> Cover:
     """The subdomains, each enlarged by the layers of cells that are nearest to its share of their width."""
     tdim = parts.grid.tdim
     width = (parts.grid.total_cells / parts.count / math.factorial(tdim)) ** (1 / tdim)
-    return Cover.of(parts).enlarged(max(1, round(overlap * width)) if parts.count > 1 else 0)
+    cover = Cover.of(parts)
+    if parts.count == 1:
+        return cover
+    # Layers do not cross a periodic side, so its unknowns may lie inside no subdomain. They get their own.
+    if global_any(parts.grid.comm, seam := cover.overlaps(operator)):
+        cover = Cover(parts.grid, sp.hstack([cover.table, sp.csr_array(1.0 * seam[:, None])], format="csr"))
+    return cover.enlarged(max(1, round(overlap * width)))
 
 
 def _choose_floor(coarse: Modes, fine: Space) -> float:
@@ -250,7 +258,7 @@ def jacobi_davidson(
         return create_spectrum(coarse, count, "jacobi-davidson")
     parts, shift = partition(small.operator, subdomains).on(fine.grid), _choose_floor(coarse, fine)
     with phase("subdomains"):
-        precondition = Preconditioner(coarse, fine, _cover(parts, overlap), shift)
+        precondition = Preconditioner(coarse, fine, _cover(fine.operator, parts, overlap), shift)
     modes, iterations, reason = _converge(fine, precondition, shift, count, sweeps)
     modes = refine_iteratively(modes)
     modes.record(count, iterations)

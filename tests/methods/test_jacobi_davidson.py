@@ -14,7 +14,7 @@ def assert_agrees(problem, count, subdomains, **space):
     found = fem_eig.solve(problem, count, method="jacobi-davidson", subdomains=subdomains, **space)
     expected = direct(problem, count, **space).values
     assert found.converged
-    assert found.history[-1]["sweeps"] > 0
+    assert 0 < found.history[-1]["sweeps"] < 200
     assert found.values == pytest.approx(expected, rel=1e-9, abs=1e-11 * abs(expected[-1]))
 
 

@@ -166,7 +166,7 @@ def _converge(
             return modes, done, f"the values still moved after {done} iterations; use a finer first mesh"
         if not can_factorise(fine):
             return modes, done, "the mesh is too large to confirm that no eigenvalue was missed"
-        if count_is_confirmed(modes, count, 1000 * _TOLERANCE * (modes.values - shift)):
+        if count_is_confirmed(modes, count, np.zeros(count), 1000 * _TOLERANCE):
             return modes, done, None
         room = min(len(modes.values), num_finite_eigenvalues(fine.pencil) - len(modes.values))
         X = np.hstack([modes.vectors, blocks.random(fine.comm, fine.local_size, room)])

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from known import LSHAPE, unit_box
@@ -97,3 +99,10 @@ def test_the_demo_shows_iteration_counts_that_neither_the_mesh_nor_the_subdomain
             iterations = [int(row[-2]) for row in chosen]
             assert max(iterations) <= 1.3 * iterations[0]
             assert max(float(row[-1]) for row in chosen) < 1e-9
+
+
+def test_values_blurred_by_a_distant_shift_are_not_called_converged(monkeypatch):
+    module = sys.modules[jacobi_davidson.__module__]
+    monkeypatch.setattr(module, "with_definite_shift", lambda run, *_: run(-1e16))
+    with pytest.warns(fem_eig.AccuracyWarning):
+        assert not jacobi_davidson(unit_box(2, 4), 2, subdomains=2).converged

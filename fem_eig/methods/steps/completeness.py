@@ -9,6 +9,7 @@ import numpy as np
 from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
 from fem_eig.algebra.inertia import none_missing
 from fem_eig.algebra.ritz import rounding_errors
+from fem_eig.algebra.shifts import safe_shift, spectral_floor
 from fem_eig.discretisation.space import Space
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
@@ -50,14 +51,17 @@ def is_separated_by_gap(coarse: Modes, fine: Modes, count: int) -> bool:
     return bool(left_out - 2 * fall * (left_out - floor) > top)
 
 
-def count_is_confirmed(modes: Modes, count: int, accuracy: Array) -> bool:
+def count_is_confirmed(modes: Modes, count: int, accuracy: Array, relative: float = 1e-13) -> bool:
     """Whether the first `count` values are the space's lowest, by one factorisation. Collective.
 
     Args:
         accuracy: (mode,) how far each value may lie above the space's own.
+        relative: And how much further, as a share of its height above the shift.
     """
     pencil, values = modes.space.pencil, modes.values[:count]
-    rounding = 10 * rounding_errors(pencil, values, modes.vectors[:, :count]) + 1e-13 * (values - modes.shift)
+    # A distant shift blurs the values, and must not widen the margins that would show it.
+    heights = values - max(modes.shift, safe_shift(pencil, spectral_floor(modes.space), modes.values))
+    rounding = 10 * rounding_errors(pencil, values, modes.vectors[:, :count]) + relative * heights
     return none_missing(pencil, values, accuracy[:count] + rounding)
 
 

@@ -105,4 +105,4 @@ def test_values_blurred_by_a_distant_shift_are_not_called_converged(monkeypatch)
     module = sys.modules[jacobi_davidson.__module__]
     monkeypatch.setattr(module, "with_definite_shift", lambda run, *_: run(-1e16))
     with pytest.warns(fem_eig.AccuracyWarning):
-        assert not jacobi_davidson(unit_box(2, 4), 2, subdomains=2).converged
+        assert not jacobi_davidson(unit_box(2, 8), 2, subdomains=2).converged

@@ -60,7 +60,8 @@ def count_is_confirmed(modes: Modes, count: int, accuracy: Array, relative: floa
     """
     pencil, values = modes.space.pencil, modes.values[:count]
     # A distant shift blurs the values, and must not widen the margins that would show it.
-    heights = values - max(modes.shift, safe_shift(pencil, spectral_floor(modes.space), modes.values))
+    floor = spectral_floor(modes.space)._replace(value=modes.shift)
+    heights = values - safe_shift(pencil, floor, modes.values)
     rounding = 10 * rounding_errors(pencil, values, modes.vectors[:, :count]) + relative * heights
     return none_missing(pencil, values, accuracy[:count] + rounding)
 

@@ -18,20 +18,27 @@ from fem_eig.formats.projection import Projector
 from fem_eig.formats.seams import seam_warnings
 from fem_eig.formats.splitting import split_facets
 from fem_eig.formats.worker import MESHING_SECONDS, Worker, WorkerError
+from fem_eig.geometry import reference
 from fem_eig.geometry.box import SIDES
 from fem_eig.geometry.curving import STRAIGHT, Carriers
 from fem_eig.geometry.domain import HasCondition
+from fem_eig.geometry.drafts import Draft
 from fem_eig.geometry.gmsh_model import Nodes
 from fem_eig.geometry.grid import Grid, build_grid
 from fem_eig.geometry.incidence import entities_of, look_up
-from fem_eig.geometry.meshing import Draft, MeshedDomain
+from fem_eig.geometry.meshing import MeshedDomain
 from fem_eig.geometry.periodicity import Periodicity, pair_sides
 from fem_eig.runtime.parallel import Array, Comm, allgather, collective, on_root
 
 CAD_SUFFIXES = (".geo", ".step", ".stp", ".brep", ".brp", ".iges", ".igs")
 
-_CELLS_PER_TURN = 12
-"""Around a circle, where the file sets no sizes. Arcs of 30 degrees bend a cell without folding it."""
+_CELLS_PER_TURN = {1: 12, 2: 12, 3: 6}
+"""Around a circle, by dimension, where the file sets no sizes. Tetrahedra are dear, so they take the widest
+arcs that polynomials still follow quickly, and are made smaller only where they fold."""
+_GROWTH = 1.0
+"""Of the cell size with the distance from a place that needs small cells: each layer doubles it."""
+_SHRINK = 0.4
+"""The new cell size where a cell folded or fitted badly, over its mean edge."""
 _LEAST_SIZE = 1e-3
 """Relative to the diameter. It bounds the cells that the curvature asks for."""
 _SURVEY_SIZE = 0.25
@@ -54,9 +61,8 @@ class CadDomain(MeshedDomain):
         self.interior_groups, self.doubts = model.interior, model.doubts
         self.size = self.diameter if size is None and self.has_own_sizes else size
 
-    def draft(self, size: float, shrink: float) -> Draft:
-        with _refusing():
-            return self._mesher.draft(size * self.diameter, shrink)
+    def draft(self, size: float, misfit: float) -> Draft:
+        return self._mesher.draft(size * self.diameter, misfit, np.zeros((0, 4)))
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
         with naming(self._file):
@@ -95,7 +101,7 @@ class _Mesher:
     """One model in gmsh."""
 
     def __init__(self, file: Path, size: float | None, dim: int | None) -> None:
-        worker = Worker()
+        self._worker = worker = Worker()
         self._gmsh = gmsh = worker.fresh_gmsh()
         worker.seconds = MESHING_SECONDS
         is_script = file.suffix.lower() == ".geo"
@@ -109,23 +115,32 @@ class _Mesher:
         # Highest dimension first: gmsh clears meshes only so, and curves must claim their edges last.
         self._remeshable = [entity for entity in reversed(kinds) if not kinds[entity].startswith("Discrete")]
         self._carriers = [entity for entity in self._remeshable if 0 < entity[0] < self._tdim]
-        self._curved = {entity for entity in self._carriers if kinds[entity] not in ("Line", "Plane")}
-        self._largest, self._factor = (
-            gmsh.option.getNumber(f"Mesh.MeshSize{end}") for end in ("Max", "Factor")
-        )
+        opencascade = set(gmsh.model.occ.getEntities())
+        self._projectors = {
+            entity: Projector(gmsh, entity, entity in opencascade)
+            for entity in self._carriers
+            if kinds[entity] not in ("Line", "Plane")
+        }
+        # Some exporters write every line and plane as a spline.
+        self._curved = {entity for entity, projector in self._projectors.items() if not projector.is_flat}
+        self._largest = gmsh.option.getNumber("Mesh.MeshSizeMax")
         self._has_sizes = is_script and self._sets_sizes()
         self._size = size
         self._diameter = math.dist(*np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)))
         gmsh.option.setNumber("Mesh.ElementOrder", 1)
         if not self._has_sizes and not gmsh.option.getNumber("Mesh.MeshSizeFromCurvature"):
-            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN)
-            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-5)
+            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", _CELLS_PER_TURN[self._tdim])
+            if self._tdim == 3:
+                # Otherwise a small feature sets the size on every face and in every solid that it touches.
+                gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-5 if self._tdim < 3 else 1e-3)
             if not gmsh.option.getNumber("Mesh.MeshSizeMin"):
                 # The curvature has no bound at the tip of a cone.
                 least = min(_LEAST_SIZE * self._diameter, size or math.inf)
                 gmsh.option.setNumber("Mesh.MeshSizeMin", least)
-        self._request: tuple[float, float] | None = None
-        """The size and the factor of the mesh that gmsh holds."""
+        self._request: tuple[float, bytes] | None = None
+        """The size and the spots of the mesh that gmsh holds."""
+        self._is_periodic = False
 
     def _sets_sizes(self) -> bool:
         mesh = self._gmsh.model.mesh
@@ -141,7 +156,7 @@ class _Mesher:
             The bounds (gdim, 2), the volume as in `MeshedDomain`, whether the file sets cell sizes, and the
             model without its cells.
         """
-        model, points, blocks = self._mesh(_SURVEY_SIZE * self._diameter, 1)
+        model, points, blocks = self._mesh(_SURVEY_SIZE * self._diameter, np.zeros((0, 4)))
         grid = build_grid(MPI.COMM_SELF, replace(model.cells, nodes=None))
         corners = grid.corners().reshape(-1, self._tdim)
         bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
@@ -154,7 +169,7 @@ class _Mesher:
             # OpenCASCADE pads its boxes by 1e-7.
             bounds = np.where(np.abs(outer - bounds) > 3e-7, outer, bounds)
         self._name_sides(model.frame.flatten(points), blocks, bounds)
-        self._model = model = self._mesh(_SURVEY_SIZE * self._diameter, 1)[0]
+        self._model = model = self._mesh(_SURVEY_SIZE * self._diameter, np.zeros((0, 4)))[0]
         volume = grid.volumes.sum() / math.dist(*bounds) ** self._tdim
         doubts = self._doubts + model.doubts + seam_warnings(grid)
         return bounds.T, volume, self._has_sizes, replace(model, cells=None, doubts=doubts)  # type: ignore[arg-type]
@@ -198,45 +213,45 @@ class _Mesher:
                 # A script may have tied the two already, in either direction.
                 if len(set(model.mesh.getPeriodic(dim, [copy, original]))) > 1:
                     model.mesh.setPeriodic(dim, [copy], [original], affine.ravel())
-        self._request = None
+        self._request, self._is_periodic = None, self._is_periodic or bool(periodicity.pairs)
 
-    def draft(self, size: float, shrink: float) -> Draft:
-        """As `MeshedDomain.draft`, for a size in the file's units."""
-        model, points, blocks = self._mesh(size, shrink)
+    def draft(self, size: float, misfit: float, spots: Array) -> Draft:
+        """As `MeshedDomain.draft`, for a size in the file's units. `spots` has rows x, y, z, smaller size."""
+        with _refusing():
+            model, points, blocks = self._mesh(size, spots)
         cells = replace(model.cells, nodes=None)
         carriers = self._carriers_of(cells.vertices, points, blocks)
         if all((on == STRAIGHT).all() for on in carriers.values()):
             return Draft(model.cells)
-        opencascade = set(self._gmsh.model.occ.getEntities())
-        projectors = {
-            number: Projector(self._gmsh, entity, entity in opencascade)
-            for number, entity in enumerate(self._carriers)
-            if entity in self._curved and blocks[entity]
-        }
 
         def project(points: Array, on: Array) -> Array:
             nearest = model.frame.lift(points)
             with _refusing():
                 for number in np.unique(on):
-                    nearest[on == number] = projectors[number](nearest[on == number])
+                    projector = self._projectors[self._carriers[number]]
+                    nearest[on == number] = projector(nearest[on == number], 1e-3 * min(misfit, 1e-3))
             return model.frame.flatten(nearest)
 
-        return Draft(cells, carriers, project)
+        def finer(corners: Array) -> Draft:
+            edges = np.linalg.norm(np.diff(corners[:, reference.entities(self._tdim, 1)], axis=2), axis=3)
+            more = np.column_stack([model.frame.lift(corners.mean(axis=1)), _SHRINK * edges.mean(axis=1)])
+            return self.draft(size, misfit, np.vstack([spots, more]))
 
-    def _mesh(self, size: float, shrink: float) -> tuple[Model, Array, dict[Entity, list[Block]]]:
-        gmsh = self._gmsh
-        request = (
-            self._largest if self._has_sizes and self._size is None else min(size, self._largest),
-            shrink,
+        return Draft(
+            cells, carriers, project, finer, may_slide=not self._is_periodic, by_volume=self._tdim == 3
         )
-        if request != self._request:
+
+    def _mesh(self, size: float, spots: Array) -> tuple[Model, Array, dict[Entity, list[Block]]]:
+        gmsh = self._gmsh
+        size = self._largest if self._has_sizes and self._size is None else min(size, self._largest)
+        if (size, spots.tobytes()) != self._request:
             self._request = None
-            gmsh.option.setNumber("Mesh.MeshSizeMax", request[0])
-            gmsh.option.setNumber("Mesh.MeshSizeFactor", self._factor * shrink)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+            self._worker.call("__main__.limit_sizes", spots[:, :3], spots[:, 3], _GROWTH)
             if self._remeshable:
                 gmsh.model.mesh.clear(self._remeshable)
                 gmsh.model.mesh.generate(self._tdim)
-            self._request = request
+            self._request = size, spots.tobytes()
         nodes = Nodes(gmsh)
         blocks = entity_blocks(gmsh, nodes, lambda entity: self._groups.get(entity, frozenset()))
         if empty := [tag for (dim, tag), each in blocks.items() if dim == self._tdim and not each]:

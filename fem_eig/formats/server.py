@@ -16,6 +16,19 @@ def parse(path: str, file_format: str) -> Any:
     return reader_map[file_format](path)
 
 
+def limit_sizes(centres: Any, sizes: Any, growth: float) -> None:
+    """Keep gmsh's cells below sizes (n,) at centres (n, 3), plus `growth` times the distance from there."""
+    import gmsh
+
+    def limit(_dim: int, _tag: int, x: float, y: float, z: float, size: float) -> float:
+        return min(size, (sizes + growth * ((centres - (x, y, z)) ** 2).sum(axis=1) ** 0.5).min())
+
+    if len(sizes):
+        gmsh.model.mesh.setSizeCallback(limit)
+    else:
+        gmsh.model.mesh.removeSizeCallback()
+
+
 def _end_with(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(1)

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
-import basix
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, graph, mesh
+from dolfinx import cpp, fem, graph, mesh
 
 from fem_eig.geometry import reference
 from fem_eig.runtime.communicators import require_communicators
@@ -59,6 +57,8 @@ class Grid:
     misfit: float = 0.0
     """How far curved facets are from the true shape, relative to the first mesh's cells."""
     origin: Lineage | None = None
+    cell_misfits: Array | None = None
+    """Kept by the grid that was curved, for `local_misfits`."""
 
     @property
     def tdim(self) -> int:
@@ -120,7 +120,7 @@ class Grid:
 
     def corners(self, cells: Array | slice = ALL) -> Array:
         """Return the vertex coordinates of some cells, as (cell, vertex, gdim)."""
-        return self.nodes(cells)[:, : self.tdim + 1]
+        return self.msh.geometry.x.take(self._node_numbers[cells, : self.tdim + 1], axis=0)[..., : self.gdim]
 
     @property
     def coordinate_element(self) -> Any:
@@ -160,6 +160,10 @@ class Grid:
     @cached_property
     def diameters(self) -> Array:
         """Each cell's longest edge."""
+        if self.geometry_degree > 1:
+            # DOLFINx would compare every pair of nodes.
+            ends = self.corners()[:, reference.entities(self.tdim, 1)]
+            return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).max(axis=1)
         return self.msh.h(self.tdim, np.arange(self.num_cells, dtype=np.int32))
 
     @cached_property
@@ -173,6 +177,19 @@ class Grid:
         """Return the mean of each cell's vertices, as (cell, gdim)."""
         weights = np.full(self.tdim + 1, 1 / (self.tdim + 1))
         return np.concatenate([weights @ self.corners(cells) for cells in chunks(self.num_cells, 16)])
+
+    def local_misfits(self) -> Array:
+        """Return for each cell the misfit of its ancestor in the mesh that was curved. Collective.
+
+        That is the volume between the ancestor's facets and the true shape, over its own volume. By
+        Hadamard's formula, an eigenvalue moves by about the sum of these shares of the cells' energies.
+        Where the ancestor is not known, it is `misfit`.
+        """
+        if self.cell_misfits is not None:
+            return self.cell_misfits
+        if self.origin is None or self.misfit == 0:
+            return np.full(self.num_cells, self.misfit)
+        return fetch(self.comm, self.origin.cells, self.origin.parent.local_misfits())[0]
 
     def descent_from(self, msh: mesh.Mesh) -> Lineage | None:
         """Compose the lineages back to an ancestor's mesh; None if `msh` is no ancestor. Collective."""
@@ -209,6 +226,8 @@ class Cells:
     nodes: Array | None = None
     """(cell, node, gdim) at the points of `reference.lagrange`, if any cell is curved."""
     misfit: float = 0.0
+    cell_misfits: Array | None = None
+    """As `Grid.local_misfits`, if known."""
 
 
 def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
@@ -218,6 +237,7 @@ def share_from_root(comm: Comm, cells: Cells | None) -> Cells:
         nodes = None if cells.nodes is None else cells.nodes[:0]
         labels = cells.cell_labels[:0], cells.facet_labels[:0]
         empty = Cells(cells.points[:0], cells.vertices[:0], *labels, nodes, cells.misfit)
+        empty.cell_misfits = None if cells.cell_misfits is None else cells.cell_misfits[:0]
     shared = comm.bcast(empty)
     return shared if cells is None else cells
 
@@ -242,7 +262,8 @@ def build_grid(comm: Comm, cells: Cells, partition: bool = True, origin: Lineage
         msh = curved_mesh(msh, fetch(comm, rows, cells.nodes)[0])
     if origin is not None:
         origin = Lineage(origin.parent, *fetch(comm, rows, origin.cells, origin.corners))
-    return Grid(comm, msh, labels[0], labels[1], cells.misfit, origin)
+    misfits = None if cells.cell_misfits is None else fetch(comm, rows, cells.cell_misfits)[0]
+    return Grid(comm, msh, labels[0], labels[1], cells.misfit, origin, misfits)
 
 
 def _partitioner(comm: Comm, count: int, partition: bool) -> Callable[..., Any] | None:
@@ -268,11 +289,17 @@ def curved_mesh(msh: mesh.Mesh, nodes: Array) -> mesh.Mesh:
     """
     tdim = msh.topology.dim
     degree = next(q for q in range(1, 30) if math.comb(q + tdim, tdim) == nodes.shape[1])
-    variant = int(basix.LagrangeVariant.gll_warped)
-    curved = fem.interpolate_geometry(msh, fem.coordinate_element(msh.topology.cell_type, degree, variant))
+    # As `fem.interpolate_geometry`, which builds its elements anew: 0.1 s at degree 10.
+    geometry = cpp.fem.interpolate_geometry(msh._cpp_object, _coordinate_element(tdim, degree)._cpp_object)
+    curved = mesh.Mesh(geometry, ufl.Mesh(reference.ufl_lagrange(tdim, degree, (msh.geometry.dim,))))
     numbers = curved.geometry.dofmaps[0][: len(nodes)]
     curved.geometry.x[numbers[:, tdim + 1 :], : nodes.shape[2]] = nodes[:, tdim + 1 :]
     return curved
+
+
+@cache
+def _coordinate_element(tdim: int, degree: int) -> Any:
+    return fem.coordinate_element(reference.lagrange(tdim, degree))
 
 
 def cells_of(grid: Grid) -> Cells:

@@ -1,60 +1,23 @@
-"""Domains that we mesh ourselves: choosing the cell size and the degree of the curved cells."""
+"""Domains that we mesh ourselves: choosing the cell size."""
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
 
-import numpy as np
-
-from fem_eig.geometry import reference
-from fem_eig.geometry.curving import (
-    MAX_GEOMETRY_DEGREE,
-    STRAIGHT,
-    Carriers,
-    Projection,
-    bend,
-    distortions,
-    misfits,
-)
 from fem_eig.geometry.domain import Domain, require_room_for_cells
-from fem_eig.geometry.grid import INTERIOR, Cells, Grid, build_grid, share_from_root
-from fem_eig.geometry.incidence import entities_of, identify, look_up
+from fem_eig.geometry.drafts import Draft, Fit, curve
+from fem_eig.geometry.grid import Cells, Grid, build_grid, share_from_root
 from fem_eig.geometry.refinement import refine_uniformly
-from fem_eig.runtime.parallel import Array, collective
+from fem_eig.runtime.parallel import collective
 
 _CELL_VOLUMES = {1: 1.0, 2: 0.4, 3: 0.2}
 """Of gmsh's typical cell at size 1."""
 
 _MOST_ON_ONE_RANK = 200_000
 """A mesh of more cells is made coarser, and then refined by all ranks."""
-_LEAST_JACOBIAN = 0.1
-"""Of a curved cell, over the straight one's. It is only sampled, so it needs a margin above zero."""
 _ATTEMPTS = 5
-"""Meshes to try, if cells fold or fit badly. The last has cells a third as large as the first."""
-_SHRINK = 0.75
-"""The ratio of their cell sizes, which about doubles the number of cells each time."""
-_MOST_GROWTH = 8
+"""Meshes to try, if cells fold or fit badly."""
+_MOST_GROWTH = 4
 """How many times more cells a smaller misfit is worth."""
-
-
-@dataclass
-class Draft:
-    """Straight cells, and the curves and surfaces that they stand for, if any."""
-
-    cells: Cells
-    carriers: Carriers | None = None
-    project: Projection | None = None
-
-
-@dataclass
-class _Fit:
-    """Curved cells, and why a finer draft might be better."""
-
-    cells: Cells
-    folded: bool = False
-    """Whether some cells were left straight because they would have folded."""
-    too_coarse: bool = False
-    """Whether the misfit is above the target, and above rounding."""
 
 
 class MeshedDomain(Domain):
@@ -68,28 +31,30 @@ class MeshedDomain(Domain):
     """Roughly; relative to the cube on the bounding box's diameter."""
 
     @abstractmethod
-    def draft(self, size: float, shrink: float) -> Draft:
+    def draft(self, size: float, misfit: float) -> Draft:
         """Mesh the shape with straight cells. Only rank 0 calls this.
 
         Args:
             size: The largest cell size, relative to the diameter. Small features may get smaller cells.
-            shrink: A factor on all cell sizes, the shape's own too.
+            misfit: What the curved cells will aim for. The projection need not be much more exact.
         """
 
     def _first_cells(self, size: float, misfit: float) -> Cells:
-        """Mesh ever finer until no cell folds and the misfit is met, or until that stops paying."""
-        fits = [_fit(self.draft(size, 1), misfit)]
-        while len(fits) < _ATTEMPTS and (fits[-1].folded or (fits[-1].too_coarse and self.size is None)):
-            draft = self.draft(size, _SHRINK ** len(fits))
-            if len(draft.cells.vertices) > _MOST_GROWTH * max(len(fits[0].cells.vertices), 100):
+        """Mesh finer where cells fold or fit badly, until the misfit is met or that stops paying."""
+        draft = self.draft(size, misfit)
+        most_cells = _MOST_GROWTH * max(len(draft.cells.vertices), 200)
+        fits: list[Fit] = []
+        for attempt in range(1, _ATTEMPTS + 1):
+            is_last = attempt == _ATTEMPTS or len(draft.cells.vertices) > most_cells or draft.finer is None
+            fit = curve(draft, misfit, must_finish=is_last and not fits)
+            if fit.misfit < math.inf:
+                if fits and fit.misfit > fits[-1].misfit / 2:
+                    break
+                fits.append(fit)
+            if is_last or draft.finer is None or not len(fit.poor) or (self.size and not fit.is_folded):
                 break
-            fits.append(_fit(draft, misfit))
-            if len(fits) > 2 and fits[-1].cells.misfit > fits[0].cells.misfit / 2:
-                break
-        least = min(fit.cells.misfit for fit in fits)
-        return next(
-            fit.cells for fit in fits if fit.cells.misfit <= (misfit if least <= misfit else 2 * least)
-        )
+            draft = draft.finer(fit.poor)
+        return fits[-1].cells
 
     def grid(self, cell_count: int, misfit: float) -> Grid:
         unit_cells = self.volume / _CELL_VOLUMES[self.tdim]
@@ -103,68 +68,5 @@ class MeshedDomain(Domain):
         with collective(self.comm):
             cells = self._first_cells(size * 2**halvings, misfit) if self.comm.rank == 0 else None
         grid = refine_uniformly(build_grid(self.comm, share_from_root(self.comm, cells)), halvings)
-        grid.origin = None
+        grid.cell_misfits, grid.origin = grid.local_misfits() if grid.misfit else None, None
         return grid
-
-
-def _fit(draft: Draft, target: float) -> _Fit:
-    """Curve the cells, at the lowest geometry degree that meets a target misfit, or else at the best one."""
-    if draft.carriers is None or draft.project is None:
-        return _Fit(draft.cells)
-    cells, carriers = _separate_curved_facets(draft.cells, draft.carriers)
-    tdim, corners = max(carriers) + 1, cells.points[cells.vertices]
-    bent = np.flatnonzero((np.hstack(list(carriers.values())) != STRAIGHT).any(axis=1))
-    carriers = {dim: on[bent] for dim, on in carriers.items()}
-    rounding = 2e-15 * np.abs(corners).max() / np.ptp(corners[bent], axis=1).max(axis=1).min()
-    trials: list[tuple[float, int, Array]] = []
-    for degree in range(1, MAX_GEOMETRY_DEGREE + 1):
-        nodes = bend(corners[bent], 1, carriers, draft.project, degree)
-        misfit = float(misfits(nodes, degree, carriers, draft.project).max())
-        trials.append((misfit, degree, nodes))
-        # An apex or a spline's knots stall the convergence.
-        if misfit <= max(target, rounding) or (degree > 3 and misfit > trials[-4][0] / 2):
-            break
-    misfit, degree, nodes = min(trials, key=lambda trial: trial[:2])
-    followed = carriers
-    while (folded := ~(distortions(nodes, degree, tdim) > _LEAST_JACOBIAN)).any():
-        followed = _straighten(cells.vertices[bent], followed, folded)
-        nodes = bend(corners[bent], 1, followed, draft.project, degree)
-    if followed is not carriers:
-        misfit = float(misfits(nodes, degree, carriers, draft.project).max())
-    cells = replace(cells, misfit=misfit)
-    if degree > 1:
-        cells.nodes = reference.barycentric(reference.lagrange(tdim, degree).points) @ corners
-        cells.nodes[bent] = nodes
-    return _Fit(cells, followed is not carriers, misfit > max(target, 4 * rounding))
-
-
-def _straighten(vertices: Array, carriers: Carriers, flagged: Array) -> Carriers:
-    """Leave the flagged cells' edges and faces straight, in their neighbours too."""
-    numbers = {dim: identify(entities_of(vertices, dim)) for dim in carriers}
-    return {
-        dim: np.where(np.isin(each, each[flagged]), STRAIGHT, carriers[dim]) for dim, each in numbers.items()
-    }
-
-
-def _separate_curved_facets(cells: Cells, carriers: Carriers) -> tuple[Cells, Carriers]:
-    """Split at its centre each cell with two curved facets: where they meet smoothly it would be flat."""
-    tdim = max(carriers) + 1
-    crowded = (carriers[tdim - 1] != STRAIGHT).sum(axis=1) > 1
-    if not crowded.any():
-        return cells, carriers
-    parents = cells.vertices[crowded]
-    centres = len(cells.points) + np.arange(len(parents))
-    children = np.where(np.eye(tdim + 1, dtype=bool), centres[:, None, None], parents[:, None])
-    vertices = np.concatenate([cells.vertices[~crowded], children.reshape(-1, tdim + 1)])
-
-    def inherited(values: Array, dim: int, default: int) -> Array:
-        keys = entities_of(cells.vertices, dim).reshape(-1, dim + 1)
-        return look_up(entities_of(vertices, dim), keys, values.ravel(), default)
-
-    separated = Cells(
-        np.concatenate([cells.points, cells.points[parents].mean(axis=1)]),
-        vertices,
-        np.concatenate([cells.cell_labels[~crowded], cells.cell_labels[crowded].repeat(tdim + 1)]),
-        inherited(cells.facet_labels, tdim - 1, INTERIOR),
-    )
-    return separated, {dim: inherited(on, dim, STRAIGHT) for dim, on in carriers.items()}

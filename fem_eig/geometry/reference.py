@@ -130,12 +130,17 @@ def inverse(J: Array) -> Array:
     size = J.shape[-1]
     if size != J.shape[-2]:
         return inverse(J.swapaxes(-1, -2) @ J) @ J.swapaxes(-1, -2)
-    adjugate = np.ones_like(J)
+    return cofactors(J).swapaxes(-1, -2) / determinant(J)[..., None, None]
+
+
+def cofactors(J: Array) -> Array:
+    """Return the cofactors of matrices (..., n, n) for n <= 3: the derivatives of det J by the entries."""
+    size, result = J.shape[-1], np.ones_like(J)
     for i, j in np.ndindex(size, size):
         if size == 2:
-            adjugate[..., j, i] = (-1) ** (i + j) * J[..., 1 - i, 1 - j]
+            result[..., i, j] = (-1) ** (i + j) * J[..., 1 - i, 1 - j]
         elif size == 3:
-            adjugate[..., j, i] = (
+            result[..., i, j] = (
                 J[..., i - 2, j - 2] * J[..., i - 1, j - 1] - J[..., i - 2, j - 1] * J[..., i - 1, j - 2]
             )
-    return adjugate / determinant(J)[..., None, None]
+    return result

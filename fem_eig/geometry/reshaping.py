@@ -62,6 +62,7 @@ def move_vertices(grid: Grid, moves: Array) -> Grid:
     if not global_any(grid.comm, moves):
         return grid
     cells, numbers = cells_of(grid), grid.entities(0)
+    cells.cell_misfits = grid.local_misfits() if grid.misfit else None
     own = numbers < len(cells.points)
     cells.points[numbers[own]] = moved[own]
     if cells.nodes is not None:

@@ -11,10 +11,11 @@ from fem_eig.errors import InputError, brief, integer, real
 from fem_eig.geometry.box import Box
 from fem_eig.geometry.curving import STRAIGHT
 from fem_eig.geometry.domain import Domain, Groups
+from fem_eig.geometry.drafts import Draft
 from fem_eig.geometry.gmsh_model import Nodes, gmsh_model
 from fem_eig.geometry.grid import INTERIOR, Cells
 from fem_eig.geometry.incidence import cells_per_facet, entities_of, look_up, without_unused
-from fem_eig.geometry.meshing import Draft, MeshedDomain
+from fem_eig.geometry.meshing import MeshedDomain
 from fem_eig.geometry.outline import Outline
 from fem_eig.runtime.parallel import Array, Comm
 
@@ -39,8 +40,8 @@ class Polygon(MeshedDomain):
         self._outline = Outline(loops, names)
         self.size, self.volume = size, self._outline.area
 
-    def draft(self, size: float, shrink: float) -> Draft:
-        return Draft(self._outline.triangulate(size * shrink))
+    def draft(self, size: float, misfit: float) -> Draft:
+        return Draft(self._outline.triangulate(size))
 
 
 class Ball(MeshedDomain):
@@ -51,7 +52,11 @@ class Ball(MeshedDomain):
         self._radius = radius
         self.size, self.volume = size, (math.pi if dim == 2 else 4 * math.pi / 3) / (4 * dim) ** (dim / 2)
 
-    def draft(self, size: float, shrink: float) -> Draft:
+    def draft(self, size: float, misfit: float) -> Draft:
+        return self._draft(min(round(size * 2 * math.sqrt(self.tdim), 10), 0.7))
+
+    def _draft(self, size: float) -> Draft:
+        """Mesh at a size relative to the radius. A finer draft has about twice the cells."""
         dim = self.tdim
         with gmsh_model() as gmsh:
             if dim == 2:
@@ -60,7 +65,7 @@ class Ball(MeshedDomain):
                 gmsh.model.occ.addSphere(0, 0, 0, 1)
             gmsh.model.occ.synchronize()
             for option in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax"):
-                gmsh.option.setNumber(option, shrink * min(round(size * 2 * math.sqrt(dim), 10), 0.7))
+                gmsh.option.setNumber(option, size)
             gmsh.model.mesh.generate(dim)
             nodes = Nodes(gmsh)
             points, vertices = without_unused(self._radius * nodes.points[:, :dim], nodes.simplices(dim))
@@ -72,7 +77,7 @@ class Ball(MeshedDomain):
             edges = entities_of(facets, 1).reshape(-1, 2)
             carriers[1] = look_up(entities_of(vertices, 1), edges, np.zeros(len(edges), int), STRAIGHT)
         cells = Cells(points, vertices, np.zeros(len(vertices), np.int32), np.where(outer, 1, INTERIOR))
-        return Draft(cells, carriers, self._project)
+        return Draft(cells, carriers, self._project, lambda _: self._draft(0.75 * size))
 
     def _project(self, points: Array, _carriers: Array) -> Array:
         return points * (self._radius / np.linalg.norm(points, axis=-1, keepdims=True))

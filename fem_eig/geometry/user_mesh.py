@@ -67,10 +67,7 @@ def _require_sound_cells(grid: Grid) -> None:
     if grid.geometry_degree > 1 and grid.gdim == grid.tdim:
         degree = grid.geometry_degree
         X = reference.lagrange(grid.tdim, degree).points
-        least = [
-            distortions(grid.points(X, rows), degree, grid.tdim)
-            for rows in chunks(grid.num_cells, 10 * len(X))
-        ]
+        least = [distortions(grid.points(X, rows), degree) for rows in chunks(grid.num_cells, 10 * len(X))]
         if global_any(grid.comm, ~(np.concatenate(least) > -1e-9)):
             raise InputError(
                 "Some curved cells of the mesh are folded over. Make it finer where it is curved, or "

@@ -136,7 +136,7 @@ def test_the_misfit_is_met_and_bounds_the_error_of_a_ball(dim, misfit):
     assert misfit / 1000 <= grid.misfit <= misfit
     assert volume(grid) == pytest.approx(true_volume, rel=grid.misfit + 1e-14, abs=0)
     assert area(grid, domain.boundaries["boundary"]) == pytest.approx(true_volume * dim / 2, rel=1e-5)
-    assert global_min(comm, distortions(grid.nodes(), grid.geometry_degree, dim)) > 0.1
+    assert global_min(comm, distortions(grid.nodes(), grid.geometry_degree)) > 0.1
 
 
 @pytest.mark.parallel

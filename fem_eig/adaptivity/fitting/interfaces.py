@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from fem_eig.coefficients.sampling import evaluate
 from fem_eig.coefficients.trees import Expr
 from fem_eig.geometry import reference
-from fem_eig.geometry.curving import MAX_GEOMETRY_DEGREE, STRAIGHT, Carriers, bend, distortions, misfits
+from fem_eig.geometry.curving import GEOMETRY_DEGREES, STRAIGHT, Carriers, bend, distortions, misfits
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks, curved_mesh
 from fem_eig.geometry.refinement import Wrap, bisect, split
 from fem_eig.geometry.reshaping import (
@@ -201,19 +201,19 @@ def _curved(grid: Grid, level: Expr, target: float) -> Grid:
     def carriers() -> Carriers:
         return {dim: np.where(on, 0, STRAIGHT) for dim, on in flags.items()}
 
-    for new_degree in range(max(degree, 2), MAX_GEOMETRY_DEGREE + 1):
+    for new_degree in range(max(degree, 2), GEOMETRY_DEGREES[tdim][-1] + 1):
         while True:
             bent = bend(nodes, degree, carriers(), project, new_degree)
             touched = np.hstack(list(flags.values())).any(axis=1)
             folded = np.zeros(grid.num_cells, bool)
-            folded[touched] = distortions(bent[touched], new_degree, tdim) < _LEAST_JACOBIAN
+            folded[touched] = distortions(bent[touched], new_degree) < _LEAST_JACOBIAN
             if not global_any(comm, folded):
                 break
             flags[1] &= ~any_at_entities(grid, folded[:, None], 1)
             if tdim == 3:
                 edges_of_faces = on_facets(3, np.eye(4, dtype=bool), 1)
                 flags[2] &= ~any_at_entities(grid, folded[:, None], 2) & ~(~flags[1] @ edges_of_faces.T)
-        misfit = global_max(comm, misfits(bent, new_degree, carriers(), project))
+        misfit = global_max(comm, misfits(bent, new_degree, carriers(), project)[0])
         if misfit <= target:
             break
     misfit = max(grid.misfit, misfit, _boundary_shift(grid, nodes, bent, new_degree))

@@ -1,0 +1,131 @@
+"""Unfolding curved cells, by bending and moving what the shape leaves free.
+
+A face that bulges into a flat cell folds it. The vertices and edges around such a cell get a displacement of
+degree 2 that minimises sum (_GOAL - det J / det J_straight)_+^2 over a lattice of points in each cell.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fem_eig.geometry import reference
+from fem_eig.geometry.curving import STRAIGHT, Carriers, distortions
+from fem_eig.geometry.grid import INTERIOR, Cells
+from fem_eig.geometry.incidence import entities_of, identify, on_facets
+from fem_eig.runtime.parallel import Array
+
+POOR_JACOBIAN = 0.15
+"""A cell with a lower det J / det J_straight is worked on."""
+_GOAL = 0.3
+"""Above POOR_JACOBIAN, since a penalty leaves its constraint a little short."""
+_ITERATIONS = 40
+"""Of L-BFGS. Only a valid mesh is wanted, not the best."""
+
+
+def untangle(cells: Cells, carriers: Carriers, nodes: Array, degree: int, may_slide: bool) -> Array:
+    """Raise the Jacobians of folded and nearly folded cells. Some may stay folded.
+
+    Args:
+        cells: A whole mesh, for its connectivity and labels.
+        carriers: What its edges and faces lie on.
+        nodes: (cell, node, tdim) of `reference.lagrange(tdim, degree)`.
+        degree: Their degree, at least 2.
+        may_slide: Whether edges may bend within the flat faces of the shape.
+
+    Returns:
+        The new nodes. The boundary, the regions and the groups of facets keep their shapes.
+    """
+    tdim = nodes.shape[2]
+    poor = ~(distortions(nodes, degree) > POOR_JACOBIAN)
+    if not poor.any():
+        return nodes
+    # Scipy's optimisers are slow to import, and most meshes need none.
+    from scipy.optimize import minimize
+
+    dofs = np.hstack([cells.vertices, len(cells.points) + identify(entities_of(cells.vertices, 1))])
+    freedom = _freedom(cells, carriers, dofs, may_slide)
+    moving = np.unique(dofs[poor])
+    moving = moving[freedom[moving].any(axis=(1, 2))]
+    if len(moving) == 0:
+        return nodes
+    patch = np.flatnonzero(np.isin(dofs, moving).any(axis=1))
+    places = np.full(len(freedom), len(moving))
+    places[moving] = np.arange(len(moving))
+    places = places[dofs[patch]]
+
+    element, X = reference.lagrange(tdim, degree), reference.lattice(tdim, degree + 2)
+    relative = nodes[patch] - nodes[patch, :1]
+    straight = relative[:, 1 : tdim + 1].swapaxes(1, 2)
+    # (cell, gdim, tdim, point). The last point stands for the straight cell, which must stay valid too.
+    start = np.tensordot(relative, reference.gradients(element, X), axes=(1, 2))
+    start = np.concatenate([start, straight[..., None]], axis=3)
+    slopes = _hierarchical(reference.gradients, X)
+    slopes = np.concatenate([slopes, slopes[:, :1] * (np.arange(dofs.shape[1]) <= tdim)], axis=1)
+    weights = np.append(np.ones(len(X)), len(X))
+    volumes = reference.determinant(straight)[:, None]
+    heights = np.full(len(moving) + 1, np.inf)
+    np.minimum.at(heights, places, 1 / np.linalg.norm(reference.inverse(straight), axis=(1, 2))[:, None])
+    scaled = freedom[moving] * heights[:-1, None, None]
+
+    def moves(x: Array) -> Array:
+        return np.vstack([(scaled @ x.reshape(-1, tdim, 1))[..., 0], np.zeros(tdim)])[places]
+
+    def penalty(x: Array) -> tuple[float, Array]:
+        J = start + np.tensordot(moves(x), slopes, axes=(1, 2))
+        lack = (_GOAL - reference.determinant(np.moveaxis(J, 3, 1)) / volumes).clip(0)
+        cell, point = np.nonzero(lack)
+        # d det J = cofactors : dJ
+        by_J = (
+            reference.cofactors(J[cell, :, :, point])
+            * (-2 * weights * lack / volumes)[cell, point, None, None]
+        )
+        gradient = np.zeros((len(heights), tdim))
+        np.add.at(gradient, places[cell], (by_J @ slopes[:, point].swapaxes(0, 1)).swapaxes(1, 2))
+        return (weights * lack**2).sum(), (scaled @ gradient[:-1, :, None]).ravel()
+
+    options = {"maxiter": _ITERATIONS, "gtol": 1e-2}
+    best = minimize(penalty, np.zeros(len(moving) * tdim), jac=True, method="L-BFGS-B", options=options).x
+    nodes = nodes.copy()
+    nodes[patch] += _hierarchical(reference.basis, element.points) @ moves(best)
+    return nodes
+
+
+def _hierarchical(tabulate: Callable[[Any, Array], Array], X: Array) -> Array:
+    """Tabulate the linear functions and the edges' quadratic ones: a vertex then takes its edges with it."""
+    linear, quadratic = (tabulate(reference.lagrange(X.shape[1], degree), X) for degree in (1, 2))
+    return np.concatenate([linear, quadratic[..., linear.shape[-1] :]], axis=-1)
+
+
+def held(cells: Cells, carriers: Carriers) -> Array:
+    """Flag the (cell, local facet) that the shape holds: on the boundary, in a group, or between regions."""
+    tdim = cells.points.shape[1]
+    facets = identify(entities_of(cells.vertices, tdim - 1))
+    region = np.empty(facets.max() + 1, int)
+    region[facets] = cells.cell_labels[:, None]
+    between = np.isin(facets, facets[region[facets] != cells.cell_labels[:, None]])
+    return between | (cells.facet_labels != INTERIOR) | (carriers[tdim - 1] != STRAIGHT)
+
+
+def _freedom(cells: Cells, carriers: Carriers, dofs: Array, may_slide: bool) -> Array:
+    """Return for each vertex and edge the projector (tdim, tdim) onto the directions in which it may move."""
+    tdim, fixed = cells.points.shape[1], held(cells, carriers)
+    freedom, edges = np.tile(np.eye(tdim), (dofs.max() + 1, 1, 1)), dofs[:, tdim + 1 :]
+    freedom[dofs[np.hstack([on_facets(tdim, fixed, 0), on_facets(tdim, fixed, 1)])]] = 0
+    if tdim == 3 and may_slide:
+        cell, facet = np.nonzero(fixed)
+        corners = cells.points[entities_of(cells.vertices, 2)[cell, facet]]
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        sides = edges[cell][on_facets(3, np.eye(4, dtype=bool), 1)[facet]].reshape(-1, 3)
+        # Any one facet at each edge, with which all the others must agree.
+        other = np.zeros(len(freedom), int)
+        other[sides] = np.arange(len(cell))[:, None]
+        labels = cells.facet_labels[cell, facet]
+        freedom[sides] = (np.eye(3) - normals[:, :, None] * normals[:, None])[other[sides]]
+        differs = np.linalg.norm(np.cross(normals[:, None], normals[other[sides]]), axis=2) > 1e-12
+        differs |= (labels[:, None] != labels[other[sides]]) | (carriers[2][cell, facet, None] != STRAIGHT)
+        freedom[sides[differs]] = 0
+    is_curved = carriers[1] != STRAIGHT
+    freedom[edges[is_curved]] = freedom[entities_of(cells.vertices, 1)[is_curved]] = 0
+    return freedom

@@ -21,11 +21,13 @@ _CELLS = {
     "hexaedra": ("hex", 8),
 }
 _OTHER_CELLS = re.compile(rf"({'|'.join(_CELLS)})[pq]\d|poly")
+_MISSPELT_CELLS = re.compile(r"(?i:tri|quad|tet|hex|pri|pyr|pent)([a-z]*|[A-Z]*)")
+"""One word, unlike TrianglesOnGeometryFaces."""
 
 
 def read_medit(source: Source) -> Contents:
     """Read first-order cells, whose references are the groups."""
-    words, contents, dim, is_skipping = Words(source), Contents(), 0, False
+    words, contents, dim, is_skipping = Words(source, comment=r'#.*|"[^"]*"'), Contents(), 0, False
     with source.reporting("a Medit mesh"):
         for word in words:
             keyword = word.lower()
@@ -46,6 +48,8 @@ def read_medit(source: Source) -> Contents:
                 raise ValueError("its vertices come twice, or before their dimension")
             elif _OTHER_CELLS.match(keyword):
                 raise InputError(f"{word} are not supported. Save the mesh at first order, or for gmsh.")
+            elif _MISSPELT_CELLS.fullmatch(word):
+                raise ValueError(f"{word} is not Medit's name for any kind of cell")
             elif word.isidentifier():
                 if any(known.startswith(keyword) for known in _CELLS):
                     raise ValueError("it ends within a keyword")

@@ -10,6 +10,7 @@ import numpy as np
 from fem_eig.errors import InputError
 from fem_eig.formats.contents import Block, Contents, Membership, damaged
 from fem_eig.formats.elements import vtk_element
+from fem_eig.formats.polygons import polygon_blocks
 from fem_eig.formats.tags import are_tags, choose_tags
 from fem_eig.formats.text import cleaned, scratch_copy
 from fem_eig.formats.worker import WorkerError, parser
@@ -30,6 +31,8 @@ _CELL_COUNTS = {
     ".vtk": rb"(?i)\nCELL_TYPES\s+(\d+)",
     ".vtu": rb"""<Piece\b[^>]*NumberOfCells\s*=\s*["']\s*(\d+)""",
 }
+_HIDDEN = 32
+"""The bit of vtkGhostType for a cell that is no part of the model."""
 
 
 def read_with_meshio(file: Path) -> Contents:
@@ -55,6 +58,10 @@ def read_with_meshio(file: Path) -> Contents:
         raise damaged(
             kind, f"of its {declared} cells some are missing, of unknown types or in further pieces"
         )
+    if suffix == ".vtk" and not mesh.cell_data and re.search(rb"(?i)\nCELL_DATA\s+\d+\s+[a-z]", data):
+        contents.doubts.append(
+            "Its cell data cannot be read, as when it has polygons. For groups, save it as .vtu."
+        )
     return contents
 
 
@@ -74,16 +81,20 @@ def _contents(mesh: Any) -> Contents:
     points = np.asarray(mesh.points, float)[:, :3]
     contents = Contents(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
     integers = [name for name, arrays in mesh.cell_data.items() if all(map(are_tags, arrays))]
-    tags = choose_tags(integers, contents.doubts)
+    tags, ghosts = choose_tags(integers, contents.doubts), mesh.cell_data.get("vtkGhostType")
     for number, cells in enumerate(mesh.cells):
-        if len(cells.data) == 0:
+        shown = ghosts[number].ravel() & _HIDDEN == 0 if ghosts else np.ones(len(cells.data), bool)
+        if not shown.any():
             continue
-        nodes = np.asarray(cells.data, np.int64)
-        element = vtk_element(cells.type, nodes.shape[1])
+        nodes, kind, rows = np.asarray(cells.data, np.int64)[shown], cells.type, np.flatnonzero(shown)
+        if kind.startswith("polygon") and nodes.shape[1] > 4:
+            pieces = [polygon_blocks(contents.points, [polygon])[0].nodes for polygon in nodes.tolist()]
+            nodes, kind, rows = np.concatenate(pieces), "tri", rows.repeat(list(map(len, pieces)))
+        element = vtk_element(kind, nodes.shape[1])
         if tags is None:
             contents.blocks.append(Block(element, nodes))
         else:
-            contents.add_tagged(element, nodes, mesh.cell_data[tags][number].reshape(len(nodes)))
+            contents.add_tagged(element, nodes, mesh.cell_data[tags][number].reshape(len(shown))[rows])
     contents.blocks = [replace(block, groups=block.groups | _names(mesh, block)) for block in contents.blocks]
     return contents
 

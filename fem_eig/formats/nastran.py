@@ -167,6 +167,8 @@ def _cards(source: Source, lines: list[Line], skipped: Counter[str]) -> Iterator
         if card and awaited != (head[1:].strip() if continues else ""):
             unanswered.add(awaited)
         if continues:
+            if fields[0] in _READ and (card or sum(map(str.isdigit, fields)) > 4):
+                raise ValueError("a card must begin in the first field of its line")
             if head[1:].strip() not in ("", awaited):
                 strays[head[1:].strip()] = line
             if card and rule:

@@ -35,7 +35,7 @@ def read_netgen(source: Source) -> Contents:
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     except (OSError, EOFError, zlib.error) as error:
         raise damaged("a Netgen mesh", error) from None
-    words, contents, space = Words(source, data=data), Contents(), 3
+    words, contents, space = Words(source, data=data, comment=r"^\s*#.*"), Contents(), 3
     cells: dict[tuple[int, int, int], list[list[int]]] = {}
     names: dict[tuple[int, int], str] = {}
     with source.reporting("a Netgen mesh"):

@@ -10,7 +10,8 @@ from fem_eig.formats.source import Source, Words
 
 def read_obj(source: Source) -> Contents:
     """Read the faces, whose groups (`g`) are kept."""
-    contents, points, rows = Contents(), [], Words(source).rows
+    # A name may have a # in it.
+    contents, points, rows = Contents(), [], Words(source, comment=r"(?:^|\s)#.*").rows
     faces: dict[Membership, list[list[int]]] = {}
     groups: Membership = frozenset()
     with source.reporting("an OBJ file"):

@@ -3,6 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import ufl
+from dolfinx import geometry, mesh
+from mpi4py import MPI
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -46,7 +49,7 @@ def connected_components(pairs: Array, count: int) -> Array:
 def fill_surface(surface: Contents) -> Contents:
     """Fill a closed surface with tetrahedra. Its groups become boundaries, and each solid is a region.
 
-    The orientation of the facets is ignored: a shell inside an odd number of others bounds a cavity.
+    A shell inside an odd number of others bounds a cavity, however its facets are oriented.
     """
     sheets = [block for block in surface.blocks if block.element.dim == 2]
     if any(block.element.order > 1 for block in sheets):
@@ -58,11 +61,14 @@ def fill_surface(surface: Contents) -> Contents:
             raise InputError("Its cells refer to nodes that it does not have: it is truncated or damaged.")
         sides += polygon_blocks(points, numbers[block.nodes].tolist(), block.groups)
     sides = [replace(block, nodes=block.nodes[~has_repeats(block.nodes)]) for block in sides]
-    triangles = np.concatenate([block.nodes for block in sides])
-    triangles = triangles[np.unique(identify(triangles), return_index=True)[1]]
+    given = np.concatenate([block.nodes for block in sides])
+    _, first, copies = np.unique(identify(given), return_index=True, return_inverse=True)
+    triangles = given[first]
     shells = _closed_shells(points, triangles)
+    _require_no_crossing(points, triangles, shells)
+    enclosing = _enclosing_shells(points[triangles], shells)
     try:
-        meshes = (_tetrahedra(points, triangles, shells, algorithm) for algorithm in _ALGORITHMS)
+        meshes = (_tetrahedra(points, triangles, shells, enclosing, algorithm) for algorithm in _ALGORITHMS)
         if (found := next(filter(None, meshes), None)) is None:
             raise WorkerError("some cells are flat")
     except WorkerError as error:
@@ -77,6 +83,7 @@ def fill_surface(surface: Contents) -> Contents:
     blocks += [replace(block, nodes=nodes.rows(block.nodes + 1)) for block in sides]
     # A surface that closes up was not cut short.
     doubts = [doubt for doubt in surface.doubts if "truncated" not in doubt]
+    doubts += _cavity_doubts(points[given], shells[copies], enclosing)
     return replace(surface, points=nodes.points, blocks=blocks, doubts=doubts)
 
 
@@ -109,6 +116,42 @@ def _closed_shells(points: Array, triangles: Array) -> Array:
     return connected_components(np.argsort(edges).reshape(-1, 2) // 3, len(triangles))
 
 
+def _require_no_crossing(points: Array, triangles: Array, shells: Array) -> None:
+    """Refuse shells of which one has an edge through a face of another: gmsh would fill each on its own."""
+    if not shells.any():
+        return
+    sheet = mesh.create_mesh(MPI.COMM_SELF, triangles, ufl.Mesh(reference.ufl_lagrange(2, 1, (3,))), points)
+    tree = geometry.bb_tree(sheet, 2)
+    pairs = np.asarray(sheet.topology.original_cell_index)[geometry.compute_collisions_trees(tree, tree)]
+    one, other = points[triangles[pairs[shells[pairs[:, 0]] != shells[pairs[:, 1]]]]].swapaxes(0, 1)
+    normals = np.cross(other[:, 1] - other[:, 0], other[:, 2] - other[:, 0])
+    slack = _ROUNDING * np.abs(points).max() * np.linalg.norm(normals, axis=1)
+    for i in range(3):
+        start, end = one[:, i - 1], one[:, i]
+        heights = np.array([((x - other[:, 0]) * normals).sum(axis=1) for x in (start, end)])
+        # The line passes through the triangle if it passes its three edges on the same side.
+        rays = other - start[:, None]
+        turns = np.einsum("pex,px->pe", np.cross(rays, np.roll(rays, 1, axis=1)), end - start)
+        is_within = (turns * turns.sum(axis=1, keepdims=True)).min(axis=1) > 1e-6 * turns.sum(axis=1) ** 2
+        for x in other[is_within & (heights.min(axis=0) < -slack) & (heights.max(axis=0) > slack)][:1]:
+            raise InputError(
+                f"Two of its closed surfaces cross near {place(x.mean(axis=0))}. Unite the bodies."
+            )
+
+
+def _cavity_doubts(corners: Array, shells: Array, enclosing: list[set[int]]) -> list[str]:
+    """Warn of a cavity whose facets (facet, corner, 3) do not face against those of the shell around it."""
+    origins = corners[np.unique(shells, return_index=True)[1], :1]
+    cones = reference.determinant(corners - origins[shells])
+    signs = np.sign((np.bincount(shells, cones) / np.bincount(shells, np.abs(cones))).round(9))
+    return [
+        f"The closed surface at {place(origins[shell, 0])} is taken for a cavity, though its facets are not "
+        "oriented as a cavity's. If it is a body inside another, mesh the solids from a CAD file."
+        for shell, around in enumerate(enclosing)
+        if len(around) % 2 and signs[shell] * signs[max(around, key=lambda i: len(enclosing[i]))] >= 0
+    ][:1]
+
+
 def _enclosing_shells(corners: Array, shells: Array) -> list[set[int]]:
     """For each shell, find those that enclose it: a ray from it crosses them an odd number of times."""
     spans, ray = corners[:, 1:] - corners[:, :1], reference.GENERIC_DIRECTION
@@ -126,10 +169,10 @@ def _enclosing_shells(corners: Array, shells: Array) -> list[set[int]]:
 
 
 def _tetrahedra(
-    points: Array, triangles: Array, shells: Array, algorithm: int
+    points: Array, triangles: Array, shells: Array, enclosing: list[set[int]], algorithm: int
 ) -> tuple[Nodes, list[Array]] | None:
     """Have gmsh mesh each solid, and return the nodes and each solid's cells; None if some cell is flat."""
-    enclosing, used = _enclosing_shells(points[triangles], shells), np.unique(triangles)
+    used = np.unique(triangles)
     with parser() as worker:
         gmsh = worker.fresh_gmsh()
         # Hundreds of times what Delaunay takes; the frontal mesher may never end.

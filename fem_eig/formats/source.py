@@ -1,6 +1,7 @@
 """Reading text files line by line or word by word, so that each refusal can name its line."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -102,15 +103,18 @@ class Source:
 
 
 class Words:
-    """The words of a file in which # starts a comment.
+    """The words of a file, without the parts of its lines that match `comment`.
 
     Attributes:
         rows: The words of each line. Take from it only where the last word taken ended a line.
     """
 
-    def __init__(self, source: Source, file: Path | None = None, data: bytes | None = None) -> None:
+    def __init__(
+        self, source: Source, file: Path | None = None, data: bytes | None = None, comment: str = "#.*"
+    ) -> None:
         lines = source.lines(file or source.file, data)
-        self.rows = filter(None, (text.partition("#")[0].split() for _, _, text in lines))
+        blank = re.compile(comment).sub
+        self.rows = filter(None, (blank(" ", text).split() for _, _, text in lines))
         self._words = (word for row in self.rows for word in row)
 
     def __iter__(self) -> Iterator[str]:

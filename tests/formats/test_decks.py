@@ -2,6 +2,7 @@
 
 import gzip
 
+import meshio
 import numpy as np
 import pytest
 from measuring import area, volume
@@ -80,6 +81,9 @@ def numbered(rows, separator=","):
         ("a.bdf", QUAD + "GRDSET,,3\nCORD1R,3,1,2,3\n", "Line 7.*loop"),
         ("a.bdf", QUAD + "CTETRA,2,1,1,2,3,4,,,+A\nMAT1,1\n+A,5,6\n", "Line 8.*does not follow"),
         ("a.bdf", GRIDS + "CBAR,1,1,1,2\nENDDATA\n", "no plane or solid"),
+        ("a.bdf", QUAD + "\tCTRIA3\t2\t1\t1\t2\t3\n", "Line 6.*first field"),
+        ("a.bdf", QUAD + "MAT1,1\n,CTRIA3,2,1,1,2,3\n", "Line 7.*first field"),
+        ("a.mesh", "Dimension 2\nQuadrangles\n0\n", "Line 2.*Quadrangles is not"),
         ("a.unv", "    -1\n  2412\n1 84 2 1 7 4\n1 2 3 4\n    -1\n", "Line 3.*type 84"),
         ("a.mesh", "Dimension 2\nTrianglesP2\n0\n", "Line 2.*TrianglesP2"),
         ("a.mesh", "Dimension 2\nVertices 1\n0 0 0\n1 0 0\n", "Line 4.*longer than"),
@@ -273,6 +277,49 @@ def test_a_concave_polygon(read):
     corners = [(2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 1), (0, 0)]
     text = "".join(f"v {x} {y} 0\n" for x, y in corners) + "f 1 2 3 \\\n4 5 6 7\n"
     assert volume(read("a.obj", text).grid(0, 0)) == pytest.approx(3)
+
+
+def test_names_and_strings_are_neither_comments_nor_keywords(read):
+    points = "0 0 0\n1 0 0\n0 1 0\n"
+    text = "".join(f"v {line}\n" for line in points.splitlines()) + "g a#1 # b\nf 1 2 3\n"
+    assert list(read("a.obj", text).regions) == ["a#1"]
+    text = f"# c\nsurfaceelements\n1\n1 1 0 0 3 1 2 3\npoints\n3\n{points}bcnames\n1\n1 a #1\nendmesh\n"
+    assert "a #1" in read("a.vol", text).regions
+    text = f'Dimension 2\nIdentifier\n"The End ."\nVertices 3\n{points}Triangles 1\n1 2 3 7\nEnd\n'
+    assert list(read("a.mesh", text).regions) == [7]
+
+
+def boxes(*parts):
+    """OBJ of bricks, each given by its scale, its shift, and 1 or -1 for faces that point out or in."""
+    text = ""
+    for scale, shift, sign in parts:
+        text += "".join(f"v {x} {y} {z}\n" for x, y, z in BRICK * scale + shift)
+        for face in ["032", "021", "456", "467", "015", "054", "126", "165", "237", "276", "304", "347"]:
+            text += "f " + " ".join(str(int(corner) - 8) for corner in face[::sign]) + "\n"
+    return text
+
+
+def test_bodies_that_cross_or_lie_within_each_other(read):
+    outer, cavity, inclusion = (1, 0, 1), (0.5, 0.25, -1), (0.5, 0.25, 1)
+    with pytest.raises(InputError, match="surfaces cross"):
+        read("a.obj", boxes(([10, 1, 1], 0, 1), ([0.5, 10, 0.5], [1, -1.5, 0.25], 1)), dim=3)
+    assert volume(read("a.obj", boxes(outer, cavity), dim=3).grid(0, 0)) == pytest.approx(5.25)
+    for inner in ([inclusion], [cavity, inclusion]):
+        with pytest.warns(InputWarning, match="taken for a cavity"):
+            read("a.obj", boxes(outer, *inner), dim=3)
+
+
+def test_vtk_polygons_are_read_and_hidden_cells_are_not(tmp_path):
+    points = [(0, 0, 0), (2, 0, 0), (2, 1, 0), (1, 1, 0), (1, 2, 0), (0, 2, 0), (3, 0, 0)]
+    cells = [("triangle", [[2, 4, 3], [1, 6, 2]]), ("polygon", [[2, 3, 4, 5, 0, 1]])]
+    mesh = meshio.Mesh(points, cells, cell_data={"vtkGhostType": [[32, 0], [0]], "part": [[1, 2], [3]]})
+    mesh.write(tmp_path / "a.vtu")
+    domain = read_mesh(tmp_path / "a.vtu")
+    volumes = {key: volume(domain.grid(0, 0), labels) for key, labels in domain.regions.items()}
+    assert volumes == pytest.approx({2: 0.5, 3: 3})
+    mesh.write(tmp_path / "a.vtk", "vtk42")
+    with pytest.warns(InputWarning, match="cell data cannot be read"):
+        read_mesh(tmp_path / "a.vtk")
 
 
 def test_a_last_number_that_may_be_cut_short_gets_a_warning(read):

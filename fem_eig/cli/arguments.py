@@ -55,6 +55,9 @@ def create_parser() -> argparse.ArgumentParser:
             solve.add_argument(_flag(name), action=argparse.BooleanOptionalAction, help=option.help)
         else:
             solve.add_argument(_flag(name), nargs=2 if option.arguments == 2 else None, help=option.help)
+    solve.add_argument("--kind", help="the equation: membrane, acoustic or plate")
+    solve.add_argument("--speed", help="the speed of sound for --kind acoustic, in mesh units per second")
+    solve.add_argument("--density", help="the density")
     solve.add_argument("--cells", nargs="+", help="boxes along each axis of a box's first mesh")
     solve.add_argument("--size", help="the cell size of the first mesh")
     solve.add_argument("--dim", help=_DIM_HELP)
@@ -80,6 +83,15 @@ def create_parser() -> argparse.ArgumentParser:
     info.set_defaults(command="info")
     info.add_argument("source", metavar="FILE")
     info.add_argument("--dim", help=_DIM_HELP)
+    info.add_argument("--plot", metavar="FILE", help="draw the boundaries with their names and numbers")
+    for command in (solve, info):
+        command.add_argument(
+            "--set",
+            metavar="NAME=VALUE",
+            action="append",
+            default=[],
+            help="override one of the [parameters] of the problem file; repeatable",
+        )
     return parser
 
 

@@ -19,7 +19,9 @@ from fem_eig.errors import unknown
 from fem_eig.formats import SUFFIXES, describe
 from fem_eig.options import OPTIONS
 from fem_eig.output.tables import as_json
+from fem_eig.output.writing import PICTURE_SUFFIXES, require_writable
 from fem_eig.problem.files import build_problem, read_tables
+from fem_eig.problem.parameters import parse_settings
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.supervision import Supervisor, supervising
 from fem_eig.spectrum import Spectrum, load
@@ -50,11 +52,17 @@ def solve(arguments: argparse.Namespace) -> int:
 
 def info(arguments: argparse.Namespace) -> int:
     """Describe a domain, and draw it if asked. Returns the exit status."""
+    target = arguments.plot and require_writable(MPI.COMM_WORLD, arguments.plot, PICTURE_SUFFIXES)
     with _supervise(arguments.source, True) as supervisor:
         domain = _read_problem(arguments).domain
         text = describe(domain)
         supervisor.watchdog.settle()
         print_once(text)
+        if target:
+            from fem_eig.output.plots import plot_boundaries  # Matplotlib is slow to load.
+
+            supervisor.show(f"drawing {target}")
+            plot_boundaries(domain, target)
     return DONE
 
 
@@ -77,7 +85,7 @@ def _supervise(source: str, show_progress: bool) -> Iterator[Supervisor]:
 
 
 def _read_problem(arguments: argparse.Namespace) -> Problem:
-    """Build the problem in a problem file, a gallery entry or a mesh file. Flags override its [domain]."""
+    """Build the problem in a problem file, a gallery entry or a mesh file. Flags override its tables."""
     comm, source, path = MPI.COMM_WORLD, arguments.source, Path(arguments.source)
     if not path.suffix and not comm.bcast(os.path.isfile(path)):
         if source.lower() not in gallery.names():
@@ -94,4 +102,8 @@ def _read_problem(arguments: argparse.Namespace) -> Problem:
         }
     flags = {"cells": cells[0] if cells and len(cells) == 1 else cells, "size": size, "dim": arguments.dim}
     tables["domain"] = tables["domain"] | {key: value for key, value in flags.items() if value is not None}
-    return build_problem(tables, path.parent, comm)
+    flags = {key: getattr(arguments, key, None) for key in ("kind", "speed", "density")}
+    tables["operator"] = tables["operator"] | {
+        key: value for key, value in flags.items() if value is not None
+    }
+    return build_problem(tables, path.parent, comm, parse_settings(arguments.set))

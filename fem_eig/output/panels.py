@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from scipy.ndimage import maximum_filter
 
+from fem_eig.output.rendering import Camera
 from fem_eig.output.views import Slice
 from fem_eig.runtime.parallel import Array
 
@@ -57,3 +59,27 @@ def add_frame(axes: Any, view: Slice, outline: Array | None) -> None:
 def panel_height(view: Slice, width: float) -> float:
     """The inches of a panel that shows the slice to scale, within limits, with room for a title."""
     return width * float(np.clip(np.ptp(view.up) / np.ptp(view.across), 0.3, 1.3)) + 0.3
+
+
+def add_image(axes: Any, image: Array, camera: Camera) -> None:
+    """Fill a panel with an RGB image that a camera took, and show the directions of x, y and z beside it."""
+    axes.imshow(image, origin="lower")
+    length = 0.09 * camera.pixels
+    origin = np.array([-0.5, 0.2]) * length
+    for name, direction in zip("xyz", camera.axes[:2].T * length):
+        axes.plot(*np.column_stack([origin, origin + direction]), color="0.3", linewidth=0.8)
+        beyond = origin + direction * (1 + 0.3 * length / np.linalg.norm(direction))
+        axes.text(*beyond, name, ha="center", va="center", fontsize=8, color="0.3")
+    axes.set(xlim=(-1.7 * length, image.shape[1]), ylim=(-0.6 * length, image.shape[0]))
+    axes.set_axis_off()
+
+
+def near_nodal_lines(scaled: Array) -> Array:
+    """Flags the pixels with lobes of both signs nearby, for a mode scaled to a peak of 1.
+
+    Elsewhere a change of sign is noise, in a tail or on the boundary, and not a nodal line.
+    """
+    values = np.nan_to_num(scaled)
+    return (
+        (np.abs(values) > 1e-13) & (maximum_filter(values, 15) > 2e-4) & (maximum_filter(-values, 15) > 2e-4)
+    )

@@ -1,27 +1,44 @@
 """Pictures of a result. Every rank samples; rank 0 draws, with no display or GPU."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from fem_eig.errors import InputError, choice
+from fem_eig.geometry.domain import Domain
+from fem_eig.output.boundary_plots import sample_boundaries
+from fem_eig.output.interactive import create_plotter
 from fem_eig.output.mesh_plots import sample_mesh, sample_subdomains
 from fem_eig.output.mode_plots import sample_modes
 from fem_eig.output.panels import Drawing, create_panels
 from fem_eig.output.result import Result
 from fem_eig.output.writing import PICTURE_SUFFIXES, require_writable, write_file
-from fem_eig.runtime.parallel import collective
+from fem_eig.runtime.parallel import Comm, collective
 
 
-def plot(result: Result, kind: str, path: Any) -> Figure | None:
+def plot(result: Result, kind: str, path: Any) -> Any:
     """Draw one of `_KINDS`, and write it if there is a path. Collective. See `Spectrum.plot`."""
-    comm = result._comm
-    prepare = _KINDS[choice("kind of picture", kind, _KINDS)]
+    comm, kind = result._comm, choice("kind of picture", kind, [*_KINDS, "interactive"])
+    if kind == "interactive":
+        if path is not None:
+            raise InputError("An interactive view is not a file. Leave out the path, or save a .vtu file.")
+        return create_plotter(result)
     target = None if path is None else require_writable(comm, path, PICTURE_SUFFIXES)
-    if prepare is not _sample_convergence and result._grid.tdim != result._grid.gdim:
+    if kind in ("mesh", "subdomains") and result._grid.tdim != result._grid.gdim:
         raise InputError("A curved surface in space cannot be drawn flat. Save it as .vtu for ParaView.")
-    draw = prepare(result)
+    if kind == "modes" and 1 == result._grid.tdim != result._grid.gdim:
+        raise InputError("The modes of a curve cannot be drawn. Save them as .vtu for ParaView.")
+    return _finish(comm, _KINDS[kind](result), target)
+
+
+def plot_boundaries(domain: Domain, target: Path) -> Figure | None:
+    """Draw the parts of a domain's boundary with their names and numbers, into a file. Collective."""
+    return _finish(domain.comm, sample_boundaries(domain), target)
+
+
+def _finish(comm: Comm, draw: Drawing, target: Path | None) -> Figure | None:
     with collective(comm):
         figure: Any = draw() if comm.rank == 0 else None
     if target is not None:

@@ -9,7 +9,7 @@ from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid
 from fem_eig.output.evaluation import PointLocator
-from fem_eig.runtime.parallel import Array, allgather, global_max, global_min
+from fem_eig.runtime.parallel import Array, global_max, global_min
 
 PIXELS = 280
 """Samples along each side of a slice: about the dots of a panel 2.8 inches wide."""
@@ -58,13 +58,13 @@ def bounding_box(grid: Grid) -> Array:
     return np.array([[global_min(grid.comm, x), global_max(grid.comm, x)] for x in grid.nodes().T])
 
 
-def visible_box(grid: Grid, functions: list[Any]) -> Array:
-    """The domain's box, or a smaller one if the modes vanish in most of it. Collective."""
+def visible_box(grid: Grid, functions: list[Any], visible: float = _VISIBLE) -> Array:
+    """The domain's box, or a smaller one if in most of it |u| < visible * max |u| for each u. Collective."""
     whole, seen = bounding_box(grid), np.zeros((0, grid.gdim))
     X = functions[0].ufl_element().basix_element.points
     for function in functions:
         sizes = np.abs(cell_coefficients(function)[..., 0])
-        shows = sizes > _VISIBLE * global_max(grid.comm, sizes)
+        shows = sizes > visible * global_max(grid.comm, sizes)
         cells = np.flatnonzero(shows.any(axis=1))
         if len(cells):
             points = grid.points(X, cells)[shows[cells]]
@@ -74,29 +74,6 @@ def visible_box(grid: Grid, functions: list[Any]) -> Array:
     box += 0.15 * np.ptp(box, axis=1, keepdims=True) * [-1, 1]
     is_small = (np.ptp(box, axis=1) < 0.7 * np.ptp(whole, axis=1)) & (np.ptp(box, axis=1) > 0)
     return np.where(is_small[:, None], box.clip(whole[:, :1], whole[:, 1:]), whole)
-
-
-def choose_slice(grid: Grid, function: Any, box: Array) -> Slice:
-    """Of the three planes through a mode's peak, the one that shows most of its other lobes. Collective.
-
-    A plane's score is the smaller of the shares of u^2 where u is positive and where it is negative.
-    """
-    sizes = np.abs(cell_coefficients(function)[..., 0])
-    peak, top = np.zeros((0, 3)), global_max(grid.comm, sizes)
-    if sizes.max(initial=-1) == top:
-        cell, node = np.unravel_index(sizes.argmax(), sizes.shape)
-        peak = grid.points(function.ufl_element().basix_element.points, np.array([cell]))[:, node]
-    centre = allgather(grid.comm, peak)[0]
-    scores = []
-    for normal in (2, 1, 0):
-        values = np.nan_to_num(
-            make_slice(grid, box, normal, centre[normal], 24).locator.sample_functions([function])
-        )
-        lobes = min((values.clip(0) ** 2).sum(), (values.clip(max=0) ** 2).sum())
-        # Rounded, so that near ties go to the plane of x and y.
-        scores.append(round(float(lobes / (values**2).sum().clip(1e-300)), 1))
-    normal = 2 - int(np.argmax(scores))
-    return make_slice(grid, box, normal, centre[normal], PIXELS * 2 // 3)
 
 
 def edge_lines(grid: Grid, boundary_only: bool) -> Array:

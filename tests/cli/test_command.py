@@ -83,6 +83,13 @@ def test_the_gallery_has_its_known_values(name):
     assert np.all(np.abs(spectrum.values - known) <= spectrum.errors + 1e-7 * np.abs(known).max())
 
 
+def test_flags_set_the_equation_and_the_parameters(tmp_path, capsys):
+    (tmp_path / "pipe.toml").write_text('[parameters]\nL = 1\n[domain]\nbox = [[0, "L"]]')
+    flags = "--kind acoustic --speed 340 --density 1.2 --set L=2 --count 3 --json"
+    assert main(["solve", str(tmp_path / "pipe.toml"), *flags.split()]) == 0
+    assert json.loads(capsys.readouterr().out)["frequencies"] == pytest.approx([0, 85, 170], abs=1e-2)
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, fem_eig.cli; assert not {'numpy', 'dolfinx', 'mpi4py'} & set(sys.modules)"
     assert python("-c", script).returncode == 0

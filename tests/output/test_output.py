@@ -74,7 +74,7 @@ def test_pictures(dim, folder):
         assert (folder / f"{kind}.png").read_bytes().startswith(b"\x89PNG")
         if figure is not None and kind == "modes":
             assert f"{spectrum.values[0]:.1f}"[:-2] in figure.axes[0].get_title()
-            if dim > 1:
+            if dim == 2:
                 picture = figure.axes[1].collections[0]
                 assert picture.get_clim() == (-1, 1)
                 assert (picture.get_array().min(), picture.get_array().max()) == pytest.approx(

@@ -13,6 +13,7 @@ from fem_eig.adaptivity.assessment import Step, assess
 from fem_eig.adaptivity.budget import Budget
 from fem_eig.adaptivity.completeness import Completeness
 from fem_eig.adaptivity.estimators.base import Estimate, Estimator, Solution
+from fem_eig.adaptivity.estimators.data import add_data_errors
 from fem_eig.adaptivity.first_space import create_first_space
 from fem_eig.adaptivity.indicators import INDICATORS, bisect_by_indicator
 from fem_eig.adaptivity.planning import refine_by_plan
@@ -140,7 +141,8 @@ class _Loop:
             is_wanted = insist or excess < _PROMISING or space.grid.tdim == 1
             return is_wanted and self._budget.memory_headroom(space.operator, space.degree) >= 1
 
-        return assess(self._estimator.estimate(solution, is_promising), self._wanted, tol, self._caution)
+        estimate = add_data_errors(self._estimator.estimate(solution, is_promising))
+        return assess(estimate, self._wanted, tol, self._caution)
 
     def _create_next_space(self, step: Step) -> Space:
         space, budget = step.modes.space, self._budget

@@ -45,6 +45,8 @@ def require_hypotheses(problem: Problem) -> None:
             raise _refusal(
                 "a Dirichlet or Neumann boundary condition on every side", f"one is {kind.title()}"
             )
+    if operator.has_stand_ins:
+        raise _refusal("coefficients that are known everywhere", "one is known only by its values at points")
     operator.survey  # noqa: B018 - a coefficient that is wrong gets its own message
     expand_coefficients(operator, fitted=False)
 

@@ -105,7 +105,7 @@ class Sampler:
 
     Args:
         grid: The mesh.
-        X: (point, tdim), in the reference cell.
+        X: (point, tdim) in the reference cell, or (cell, point, tdim) if they differ by cell.
         cells: Which of this rank's cells.
     """
 
@@ -128,13 +128,15 @@ class Sampler:
     def __call__(self, expression: Expr) -> Array:
         """(cell, point)."""
         if isinstance(expression, LITERALS):
-            return np.broadcast_to(float(expression), (len(self._grid.cell_labels[self.cells]), len(self._X)))
+            shape = len(self._grid.cell_labels[self.cells]), self._X.shape[-2]
+            return np.broadcast_to(float(expression), shape)
         return evaluate(expression, self.points, self.function_values)
 
     def function_values(self, function: Any) -> Array:
         """(cell, point, *shape) for a nodal Function."""
-        phi = reference.basis(function.ufl_element().basix_element, self._X)
-        values = phi @ cell_coefficients(function, self.cells)
+        element = function.ufl_element().basix_element
+        phi = reference.basis(element, self._X.reshape(-1, self._grid.tdim))
+        values = phi.reshape(*self._X.shape[:-1], element.dim) @ cell_coefficients(function, self.cells)
         return values.reshape(*values.shape[:2], *function.ufl_shape)
 
 

@@ -7,6 +7,7 @@ import ufl
 
 from fem_eig.coefficients.coefficient import BY_REGION
 from fem_eig.coefficients.sampling import can_evaluate, interpolant
+from fem_eig.coefficients.stand_ins import Misfit, StandIn, find_stand_ins, measure_misfit
 from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import Expr, nodes
 from fem_eig.errors import InputWarning
@@ -21,8 +22,8 @@ from fem_eig.physics.waves import Waves
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import Array, warn
 
-_STAND_IN_DEGREE = 6
-"""Of the interpolants that stand in for coefficients in estimates: about that of the adaptive spaces."""
+_INTERPOLANT_DEGREE = 6
+"""Of the interpolants in `sampled_terms`: about that of the adaptive spaces."""
 
 
 class Operator:
@@ -55,16 +56,34 @@ class Operator:
         if self.terms is None:
             return None
         return self.terms.mapped(
-            lambda c: c if can_evaluate(c) else interpolant(c, self.grid, _STAND_IN_DEGREE)
+            lambda c: c if can_evaluate(c) else interpolant(c, self.grid, _INTERPOLANT_DEGREE)
         )
 
     @property
     def has_functions(self) -> bool:
-        """Whether a coefficient holds one of the user's Functions."""
-        coefficients = self.terms.everywhere() if self.terms is not None else []
+        """Whether a coefficient holds a user's Function that is carried exactly, by refinement alone."""
         return any(
-            isinstance(n, ufl.Coefficient) and n.name != BY_REGION for c in coefficients for n in nodes(c)
+            isinstance(node, ufl.Coefficient) and node.name != BY_REGION and not isinstance(node, StandIn)
+            for coefficient in self._coefficients
+            for node in nodes(coefficient)
         )
+
+    @property
+    def has_stand_ins(self) -> bool:
+        """Whether a coefficient is only approximated on this grid, as a table or a NumPy function is."""
+        return any(map(find_stand_ins, self._coefficients))
+
+    @functools.cached_property
+    def misfits(self) -> dict[Expr, Misfit]:
+        """For each of the coefficients in `terms` that holds a stand-in, how far it is from the true one."""
+        stiffnesses = {row[i] for i, row in enumerate(self.terms.diffusion)} if self.terms else set()
+        return {
+            c: measure_misfit(c, self.grid, c in stiffnesses) for c in self._coefficients if find_stand_ins(c)
+        }
+
+    @property
+    def _coefficients(self) -> list[Expr]:
+        return [] if self.terms is None else list(dict.fromkeys(self.terms.everywhere()))
 
     @functools.cached_property
     def survey(self) -> Survey | None:

@@ -16,8 +16,16 @@ COEFFICIENT_KEYS = tuple(dict.fromkeys(key for equation in EQUATIONS.values() fo
 class Problem:
     """The eigenproblem -div(A grad u) + V u = lambda rho u, or that of another `kind`. Collective.
 
-    A coefficient is a number, an expression such as "1 + x^2", a function from the UFL coordinate
-    to a UFL expression, a `dolfinx.fem.Function`, or a dict of those by region.
+    A coefficient is one of these, or a dict of them by region:
+
+    - a number, or an expression such as "1 + x^2";
+    - a function from the UFL coordinate to a UFL expression;
+    - a `dolfinx.fem.Function` on any mesh that covers the domain, or a UFL expression of such Functions;
+    - a NumPy function from points x of shape (dimension, n) to n values, or a SciPy spline;
+    - a table (x, values), (x, y, values) or (x, y, z, values), which is linear between its points.
+
+    A NumPy function is known only by samples. The error bars then assume that it has no feature narrower than
+    about 1/50,000 of the domain in 1-D, 1/250 in 2-D or 1/40 in 3-D.
 
     Args:
         domain: From `box`, `polygon`, `ball`, `radial` or `read_mesh`; or a DOLFINx simplex mesh,

@@ -229,8 +229,8 @@ def forms(a):
     return Problem.from_forms(box([[0, 1]]), a, lambda u, v, dx, ds: u * v * dx)
 
 
-def on_another_mesh():
-    return fem.Function(fem.functionspace(mesh.create_unit_interval(comm, 5), ("Lagrange", 1)))
+def vector_of_edges():
+    return fem.Function(fem.functionspace(mesh.create_unit_square(comm, 2, 2), ("N1curl", 1)))
 
 
 def fails_on_the_last_rank(x):
@@ -244,7 +244,7 @@ REFUSALS = {
     "potential must be finite": lambda: solve(unit_box(1, potential="sqrt(0.9 - x)"), degree=2),
     "density must be positive": lambda: solve(unit_box(1, density=0)),
     "ZeroDivisionError": lambda: solve(unit_box(1, potential=fails_on_the_last_rank)),
-    "mesh given as the domain": lambda: solve(unit_box(1, potential=on_another_mesh())),
+    "Lagrange or DG": lambda: solve(unit_box(2, potential=vector_of_edges()[0])),
     "Unknown region": lambda: unit_box(1, density={"steel": 1}),
     "both or neither": lambda: unit_box(2, boundary={"xmin": "periodic"}),
     "Unknown name 'x'": lambda: Problem(radial(1), potential="x"),

@@ -8,6 +8,7 @@ import ufl
 from ufl import classes
 
 from fem_eig.adaptivity.cell_limits import room_to_halve
+from fem_eig.adaptivity.fitting.data import resolve_data
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
 from fem_eig.adaptivity.fitting.peaks import hiding_cells
 from fem_eig.coefficients.intervals import isolated_zeros
@@ -75,6 +76,9 @@ class Fitter:
             else:
                 grid = cut_along_level(grid, level)
             grid.forget_between(first)
+        if self._operator.has_stand_ins:
+            grid, sees_data = resolve_data(self._operator.on(grid), self._tol, self._most_cells)
+            self.saw_everything &= sees_data
         return rebalance(self._resolve_steep_walls(grid)).forget_between(first)
 
     def _pinned(self, grid: Grid, count: int) -> Array:

@@ -2,7 +2,7 @@
 
 The Gross-Pitaevskii equation  -Laplace(u) / 2 + (r^2 / 2 + beta u^2) u = mu u,  with the integral of u^2
 equal to 1, is linear once the density u^2 is frozen. Each pass solves it with a mix of the last two passes'
-densities, which may live on different meshes. The chemical potential mu is then checked against SciPy's
+densities, each on its own adapted mesh. The chemical potential mu is then checked against SciPy's
 collocation for the radial equation, which shares no code with the finite elements.
 """
 
@@ -13,18 +13,19 @@ from scipy.integrate import solve_bvp
 
 import fem_eig
 
-BETA, RADIUS, TOL = 5.0, 5.0, 1e-6
+BETA = 5.0
+RADIUS = 5.0  # The density there is below 1e-9, so the shape of the wall does not matter.
 
 
-def solve_self_consistently():
+def solve_self_consistently(tol):
     """Return the last pass's result, and the number of passes."""
-    disk = fem_eig.ball(RADIUS, dim=2)
-    spectrum, densities, values = None, [0, 0], []
-    while len(values) < 3 or np.ptp(values[-3:]) > TOL * values[-1]:
+    square = fem_eig.box([[-RADIUS, RADIUS]] * 2)
+    densities, values = [0, 0], []
+    while len(values) < 3 or np.ptp(values[-3:]) > tol * values[-1]:
         # The newest density alone would overshoot: the condensate flees from where it just was.
         mix = 0.65 * densities[-1] + 0.35 * densities[-2]
-        problem = fem_eig.Problem(disk, 0.5, lambda x, mix=mix: ufl.inner(x, x) / 2 + BETA * mix)
-        spectrum = fem_eig.solve(problem, count=1, tol=TOL, start=spectrum)
+        problem = fem_eig.Problem(square, 0.5, lambda x, mix=mix: ufl.inner(x, x) / 2 + BETA * mix)
+        spectrum = fem_eig.solve(problem, count=1, tol=tol)
         densities = [densities[-1], spectrum.functions[0] ** 2]
         values.append(spectrum.values[0])
     return spectrum, len(values)
@@ -49,7 +50,7 @@ def solve_radially():
 
 
 if __name__ == "__main__":
-    spectrum, passes = solve_self_consistently()
+    spectrum, passes = solve_self_consistently(tol=1e-6)
     mu, radial = spectrum.values[0], solve_radially()
     if MPI.COMM_WORLD.rank == 0:
         print(f"finite elements, {passes} passes: mu = {mu:.8f}")

@@ -72,6 +72,7 @@ _RULES: dict[type, Callable[..., Interval]] = {
     classes.Division: lambda a, b: _product(a, _reciprocal(b)),
     classes.Power: _power,
     classes.Abs: _absolute,
+    classes.Conj: lambda a: a,  # ufl.inner writes one.
     classes.Cosh: lambda a: _monotone(np.cosh)(_absolute(a)),
     classes.Cos: _cosine,
     classes.Sin: _sine,

@@ -94,7 +94,7 @@ def polynomial_degree(expression: Expr) -> float:
             degree = node.ufl_element().embedded_superdegree
         elif not any(inner):
             degree = 0
-        elif isinstance(node, classes.Sum | classes.Indexed):
+        elif isinstance(node, classes.Sum | classes.Indexed | classes.Conj | classes.Real):
             degree = max(inner)
         elif isinstance(node, classes.Product) or (isinstance(node, classes.Division) and not inner[1]):
             degree = sum(inner)

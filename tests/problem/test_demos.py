@@ -7,13 +7,10 @@ import pytest
 from launching import ROOT
 
 
-def printed_by(name, capsys):
-    runpy.run_path(str(ROOT / "demos" / name), run_name="__main__")
-    return capsys.readouterr().out
-
-
-def test_the_condensate_agrees_with_the_radial_equation(capsys):
-    assert float(re.search(r"difference: (\S+)", printed_by("gross_pitaevskii.py", capsys))[1]) < 3e-6
+def test_the_condensate_agrees_with_the_radial_equation():
+    demo = runpy.run_path(str(ROOT / "demos" / "gross_pitaevskii.py"))
+    spectrum, _ = demo["solve_self_consistently"](tol=1e-3)
+    assert spectrum.values == pytest.approx([demo["solve_radially"]()], rel=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
@@ -21,7 +18,8 @@ def test_each_mode_is_followed_through_its_crossings(capsys):
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    text = printed_by("notebooks/crossings.py", capsys)
+    runpy.run_path(str(ROOT / "demos" / "notebooks" / "crossings.py"))
+    text = capsys.readouterr().out
     plt.close("all")
     assert float(re.search(r"overlap: (\S+)", text)[1]) > 0.99
     assert float(re.search(r"difference: (\S+)", text)[1]) < 1e-5

@@ -15,7 +15,7 @@ from fem_eig import InputError, Problem, box, radial, read_problem, solve
 from fem_eig.coefficients.expressions import MAX_DEPTH, MAX_LENGTH, Expression
 from fem_eig.coefficients.intervals import enclose
 from fem_eig.coefficients.sampling import evaluate
-from fem_eig.coefficients.trees import is_explicit
+from fem_eig.coefficients.trees import is_explicit, polynomial_degree, scalar_form
 from fem_eig.problem import files
 
 X = ufl.SpatialCoordinate(box([[0, 1]] * 2, 1).grid(0, 0).msh)
@@ -79,6 +79,12 @@ def test_random_arithmetic_keeps_its_value_and_lies_in_its_enclosure(pair):
     if is_explicit(in_ufl(text)):
         low, high = enclose(in_ufl(text), np.array([[-0.5, 0.1]]), np.array([[0.35, 3.0]]))
         assert low[0] - 1e-12 <= value <= high[0] + 1e-12
+
+
+def test_an_inner_product_is_a_polynomial_with_a_finite_enclosure():
+    product = scalar_form(ufl.inner(X, X + ufl.as_vector([1, 0])))
+    assert polynomial_degree(product) == 2
+    assert np.ravel(enclose(product, np.zeros((1, 2)), np.ones((1, 2)))) == pytest.approx([0, 3])
 
 
 TOKENS = [

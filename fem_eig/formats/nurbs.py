@@ -132,7 +132,7 @@ def _sample(control: Array, splines: list[Array], parts: int, order: int) -> Arr
 
 
 def _require_unfolded(nodes: Array, degree: int) -> None:
-    for x in nodes[~(distortions(nodes, degree, nodes.shape[2]) > -1e-9)][:1]:
+    for x in nodes[~(distortions(nodes, degree) > -1e-9)][:1]:
         raise InputError(f"The curved cell at {place(x.mean(axis=0))} is folded over. Untangle it.")
 
 

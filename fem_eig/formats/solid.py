@@ -83,7 +83,7 @@ def fill_surface(surface: Contents) -> Contents:
     blocks += [replace(block, nodes=nodes.rows(block.nodes + 1)) for block in sides]
     # A surface that closes up was not cut short.
     doubts = [doubt for doubt in surface.doubts if "truncated" not in doubt]
-    doubts += _cavity_doubts(points[given], shells[copies], enclosing)
+    doubts += _cavity_doubts(points, given, shells[copies], enclosing)
     return replace(surface, points=nodes.points, blocks=blocks, doubts=doubts)
 
 
@@ -139,8 +139,11 @@ def _require_no_crossing(points: Array, triangles: Array, shells: Array) -> None
             )
 
 
-def _cavity_doubts(corners: Array, shells: Array, enclosing: list[set[int]]) -> list[str]:
-    """Warn of a cavity whose facets (facet, corner, 3) do not face against those of the shell around it."""
+def _cavity_doubts(points: Array, triangles: Array, shells: Array, enclosing: list[set[int]]) -> list[str]:
+    """Warn of a cavity whose facets do not face against those around it, if the file orients them at all."""
+    corners, ends = points[triangles], np.stack([triangles, np.roll(triangles, 1, axis=1)], 2).reshape(-1, 2)
+    if np.bincount(identify(ends), np.sign(ends[:, 0] - ends[:, 1])).any():
+        return []
     origins = corners[np.unique(shells, return_index=True)[1], :1]
     cones = reference.determinant(corners - origins[shells])
     signs = np.sign((np.bincount(shells, cones) / np.bincount(shells, np.abs(cones))).round(9))

@@ -467,11 +467,13 @@ def test_a_closed_surface_is_filled_around_its_cavities(written):
         with pytest.raises(InputError, match=r"dim = 2.*dim = 3"):
             read_mesh(path, dim=dim)
     with pytest.raises(InputError, match="not closed"):
-        read_mesh(written("b.off", cubes((0, 1)).replace("8 6 0", "8 5 0")), dim=3)
+        read_mesh(
+            written("b.off", cubes((0, 1)).replace("8 6 0", "8 5 0").removesuffix("4 0 3 7 4\n")), dim=3
+        )
 
 
-def test_solids_that_overlap_get_a_warning_and_a_dim_that_the_file_lacks_is_refused(written, converted):
-    with pytest.warns(InputWarning, match="overlap"):
+def test_solids_that_overlap_and_a_dim_that_the_file_lacks_are_refused(written, converted):
+    with pytest.raises(InputError, match="surfaces cross"):
         read_mesh(written("a.off", cubes((0, 2), (0.7, 2))), dim=3)
     with pytest.raises(InputError, match="dimension 3, not dim = 2"):
         read_mesh(converted("a.vtu", CUBE, [("hexahedron", [range(8)])]), dim=2)

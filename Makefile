@@ -16,7 +16,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 python -m pytest
 RANKS ?= 2
 WORKERS ?= auto
 
-.PHONY: help setup demo test lint benchmark notebooks container-check
+.PHONY: help setup demo test lint docs benchmark notebooks container-check
 .NOTPARALLEL:
 
 help:
@@ -44,6 +44,11 @@ lint: ## check style and types
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+# -E reads every page anew, since the examples' output depends on the code.
+docs: ## build the manual into build/docs/html, running its examples
+	$(SETUP) docs
+	OPENBLAS_NUM_THREADS=1 python -m sphinx -M html docs build/docs -E --fail-on-warning
 
 benchmark: ## compare with other solvers; ARGS go to benchmarks/run.py
 	$(SETUP) benchmark

@@ -1,4 +1,4 @@
-# conda env create -f containers/environment.yml && conda activate fem-eig && pip install .
+# conda env create -f containers/environment.yml && conda activate fem-eig && pip install --no-deps .
 name: fem-eig
 channels:
   - conda-forge

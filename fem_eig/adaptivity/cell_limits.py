@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_eig.geometry.grid import Grid
+from fem_eig.physics.singularities import cell_widths
 from fem_eig.runtime.parallel import Array, global_max
 
 
@@ -14,4 +15,4 @@ def room_to_halve(grid: Grid, least: Array | float = 0.0) -> Array:
     """
     smallest = 10.0 ** (-90 / grid.tdim) * global_max(grid.comm, grid.diameters)
     least = np.maximum(least, (1e-11 * np.abs(grid.corners()).max(axis=(1, 2))).clip(smallest))
-    return np.floor(np.log2(grid.diameters / least).clip(0))
+    return np.floor(np.log2(cell_widths(grid) / least).clip(0))

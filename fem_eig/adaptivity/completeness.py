@@ -140,7 +140,7 @@ class Completeness:
         cut = self._choose_cut(step)
         resolution = measure_resolution(space.operator, space.degree, space.operator.waves(cut.value))
         # No state lies deeper than the waves' energy; at a pole they show only a quarter of it.
-        fall = 4 * global_max(space.comm, resolution.waves.energies(resolution.waves.wavenumbers))
+        fall = 4 * global_max(space.comm, resolution.energies)
         if step.solution.is_counted and not global_any(space.comm, resolution.errors > LARGEST_ERROR):
             fall = min(fall, global_max(space.comm, resolution.errors * resolution.energies) - cut.gap)
         return np.maximum(step.errors, values - cut.value + fall)

@@ -91,7 +91,9 @@ def create_first_space(
         _FITTED_SHARE * budget.headroom(operator, 4) * operator.grid.total_cells, _MOST_FITTED_CELLS
     )
     fitter = Fitter(operator, estimator.tol, misfit, int(most_cells))
-    operator = operator.on(refine_uniformly(fitter.fit(operator.grid), estimator.options.refinements or 0))
+    operator = operator.on(
+        refine_uniformly(fitter.fit(operator.grid, start is None), estimator.options.refinements or 0)
+    )
     operator.check(to_tolerance=True)
 
     if window is None and start is None:
@@ -163,7 +165,7 @@ def _aim_at_window(operator: Operator, estimator: Estimator, wanted: Wanted, deg
     require_memory(
         grid.comm, 4**grid.tdim * below * (3000 + 50 * modes), what, "Check the units of near or interval."
     )
-    rough = 0.01
+    rough = LARGEST_ERROR / 3
     if below < _HIGH_UP:
         return _Window(top, degrees[-1], rough)
     return _Window(

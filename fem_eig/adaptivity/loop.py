@@ -34,8 +34,6 @@ from fem_eig.spectrum import Spectrum
 _PATIENCE = 8
 """Steps without progress before giving up. Bisection by an indicator gets four times as many."""
 _MOST_STEPS = 8 * _PATIENCE
-_PROMISING = 3.0
-"""A step whose final estimate is expected within this factor of the tolerance gets one."""
 _MOST_GROWTH = 8
 """Of the number of cells, for the sake of states that no mode has shown yet, between two solves."""
 
@@ -136,12 +134,11 @@ class _Loop:
         """The step, with a final estimate if it may be the last or `insist` is set, and if there is room."""
         space, tol = solution.modes.space, self._estimator.tol
 
-        def is_promising(estimate: Estimate) -> bool:
-            excess = assess(estimate, self._wanted, tol, self._caution).excess / estimate.overstatement
-            is_wanted = insist or excess < _PROMISING or space.grid.tdim == 1
-            return is_wanted and self._budget.memory_headroom(space.operator, space.degree) >= 1
+        def excess(estimate: Estimate) -> float:
+            return 0.0 if insist else assess(estimate, self._wanted, tol, self._caution).excess
 
-        estimate = add_data_errors(self._estimator.estimate(solution, is_promising))
+        has_room = self._budget.memory_headroom(space.operator, space.degree) >= 1
+        estimate = add_data_errors(self._estimator.estimate(solution, excess, has_room))
         return assess(estimate, self._wanted, tol, self._caution)
 
     def _create_next_space(self, step: Step) -> Space:

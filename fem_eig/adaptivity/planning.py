@@ -8,11 +8,12 @@ import numpy as np
 from fem_eig.adaptivity.assessment import Step
 from fem_eig.adaptivity.budget import Budget
 from fem_eig.adaptivity.estimators.base import Estimate, Estimator
+from fem_eig.adaptivity.layers import LINE_RATIO, POINT_RATIO, add_line_layers, add_point_layers
 from fem_eig.adaptivity.shortfall import TOO_SINGULAR, Shortfall
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid
-from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
-from fem_eig.physics.singularities import SMOOTH
+from fem_eig.geometry.refinement import bisect, rebalance
+from fem_eig.physics.singularities import SMOOTH, Singularities
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.exchange import fetch
 from fem_eig.runtime.parallel import Array, allreduce, global_any, global_max
@@ -20,14 +21,14 @@ from fem_eig.runtime.progress import phase
 
 _GOAL = 0.3
 """The part of the allowed error to aim for, so that one more step is seldom needed."""
-_LAYER_RATIO = {1: 0.25, 2: 0.35, 3: 0.5}
-"""Of each geometric layer's size to the last one's. Steeper layers give simplices worse shapes."""
 _MOST_GROWTH = {1: 64, 2: 40, 3: 60}
 """How many times the cost may grow in a step: estimates on a coarse mesh do not reach further."""
 _MOST_HALVINGS = 3
 """Of a cell in one step, for the same reason."""
-_RING_DECAY = 0.15
-"""Per degree, of the error in the layers that replace a singular cell."""
+_RING_DECAY = {False: 0.15, True: 0.25}
+"""Per degree, of the error in the layers that replace a singular cell: at a point, and along a line."""
+_CORNER_SHARE = 0.6
+"""Of a line's halvings, for the points where lines meet. Their exponent is near 1, and a line's near 2/3."""
 
 
 @dataclass
@@ -37,8 +38,10 @@ class Plan:
     degree: int
     halvings: Array
     """(cell, 2): how often to halve it all over, and where it is rough. A bisection is a fraction of that."""
-    layers: Array
-    """How many geometric layers to add at its singular vertices."""
+    point_layers: Array
+    """(cell, vertex): how many isotropic layers to add."""
+    line_layers: Array
+    """(cell,): how many flat layers to add along the lines that it touches."""
     cells: float
     """About how many the new grid will have."""
     errors: Array
@@ -63,11 +66,6 @@ def refine_by_plan(step: Step, allowed: Array, estimator: Estimator, budget: Bud
     """
     space, estimate = step.modes.space, step.estimate
     operator, grid, degrees = space.operator, space.grid, estimator.next_degrees(space.degree)
-    singular = allreduce(grid.comm, estimate.singular[estimate.singularities.in_cells < 2].sum(axis=0))
-    if grid.tdim == 3 and np.any(singular > np.maximum(allowed, 0.1 * step.discretisation)):
-        # A singularity takes so many tetrahedra that high degrees and overshooting are both dear.
-        degrees = degrees[: max(1, (6 if estimator.tol >= 1e-5 else 7) - space.degree)]
-        allowed = allowed * min(2, max(1, step.excess / 10))
     most_cells = {degree: budget.headroom(operator, degree) * grid.total_cells for degree in degrees}
     planner = _Planner(grid, space.degree, estimate, allowed * min(1, 0.9 * step.excess))
     while (plan := planner.find_cheapest(degrees, most_cells)) is not None:
@@ -88,8 +86,7 @@ class _Planner:
         self._singular = estimate.singular / allowed
         found = estimate.singularities
         self._exponents = np.minimum(found.in_cells, 50)
-        self._at_vertex = found.at_vertices.min(axis=1) < SMOOTH
-        self._room = estimate.room
+        self._is_point = (found.at_vertices < SMOOTH) & ~found.on_lines
 
     @phase("estimates")
     def find_cheapest(self, degrees: range, most_cells: dict[int, float]) -> Plan | None:
@@ -129,60 +126,75 @@ class _Planner:
         # Waves decay ever faster with the degree, and modes near a singularity at a steady rate.
         quickening = math.prod(self._degree / higher for higher in range(self._degree + 1, degree + 1))
         smooth = self._smooth * estimate.decay ** (degree - self._degree) * quickening
-        is_graded = self._at_vertex & ~estimate.singularities.along_edges
+        found, room = estimate.singularities, estimate.room
+        at_point, on_line = self._is_point.any(axis=1), found.on_lines.any(axis=1)
+        is_graded = at_point | on_line
         with np.errstate(divide="ignore"):
             excess = np.log2(singular.max(axis=1) / threshold).clip(0)
             # A point costs a few cells per halving, so it is graded well past the threshold.
-            shrink = (
-                np.where(is_graded, (excess + 2 * (excess > 0)) / 2, excess / (2 + 1 / self._exponents))
-                / self._exponents
-            )
-            shrink = np.minimum(shrink, np.minimum(self._room, np.where(is_graded, 40, _MOST_HALVINGS)))
-            smooth = smooth + singular * (is_graded & (shrink > 0))[:, None] * _RING_DECAY**degree
+            graded = (excess + 2 * (excess > 0) * ~on_line) / 2
+            shrink = np.where(is_graded, graded, excess / (2 + 1 / self._exponents)) / self._exponents
+            shrink = np.where(np.isfinite(estimate.ends) & (excess > 0), estimate.ends, shrink)
+            shrink = np.minimum(shrink, np.minimum(room, np.where(is_graded, 40, _MOST_HALVINGS)))
+            rings = np.where(on_line, _RING_DECAY[True], _RING_DECAY[False]) ** degree
+            smooth = smooth + singular * (is_graded * (shrink > 0) * rings)[:, None]
             halvings = np.log2(smooth.max(axis=1) / threshold).clip(0) / (2 * degree + tdim)
-        per_layer = -math.log2(_LAYER_RATIO[tdim])
-        layers = np.where(is_graded, np.ceil(shrink / per_layer), 0)
-        halvings = np.ceil(tdim * np.minimum(halvings, np.minimum(self._room, _MOST_HALVINGS))) / tdim
+        halvings = np.ceil(tdim * np.minimum(halvings, np.minimum(room, _MOST_HALVINGS))) / tdim
         local = np.where(is_graded, 0, np.ceil(tdim * shrink) / tdim)
-        pieces = 2 ** (tdim * halvings) + tdim * layers + 3 * (2 ** ((tdim - 1) * local) - 1)
-        # Keeping the mesh conforming bisects neighbours too.
-        pieces += (0.15 * (tdim - 1)) * np.minimum(pieces - 1, 2)
+        per_point, per_line = -math.log2(POINT_RATIO[tdim]), -math.log2(LINE_RATIO)
+        lines = on_line * np.ceil(shrink / per_line)
+        points = self._is_point * np.ceil(shrink / per_point)[:, None]
+        points += found.corners * _CORNER_SHARE * shrink[:, None] // per_point
+
+        # A flat layer cuts a cell in up to 2 tdim pieces, and leaves more cells on the line for the next.
+        flat = lines * (tdim + found.lines.any(axis=1) * (tdim - 1) * tdim / 2 * lines)
+        pieces = 2 ** (tdim * halvings) + 3 * (2 ** ((tdim - 1) * local) - 1)
+        pieces += (0.15 * (tdim - 1)) * np.minimum(pieces - 1, 2)  # Conformity bisects neighbours too.
+        pieces += tdim * points.sum(axis=1) + flat * (2**halvings + points.sum(axis=1))
+        gained = np.where(on_line, lines * per_line, points.max(axis=1) * per_point) + np.maximum(
+            local, halvings
+        )
         smooth *= 4.0 ** (-degree * halvings[:, None])
-        singular *= 4.0 ** (-self._exponents * (np.maximum(local, halvings) + layers * per_layer))[:, None]
+        singular *= np.where(gained < estimate.ends, 4.0 ** (-self._exponents * gained), 0)[:, None]
         *errors, cells = allreduce(grid.comm, [*(smooth + singular).sum(axis=0), pieces.sum()])
-        return Plan(degree, np.column_stack([halvings, local]), layers, cells, np.array(errors))
+        return Plan(degree, np.column_stack([halvings, local]), points, lines, cells, np.array(errors))
 
 
 @phase("mesh")
 def _carry_out(plan: Plan, step: Step, estimator: Estimator) -> Grid:
     """The step's grid after a plan's halvings and layers."""
-    operator, estimate = step.modes.space.operator, step.estimate
+    space, operator, estimate = step.modes.space, step.modes.space.operator, step.estimate
     first = grid = operator.grid
     tdim, comm = first.tdim, first.comm
-    # For each cell, the volume to go down to: all over it, and where it touches a singularity.
-    targets = 1.001 * first.volumes[:, None] / 2 ** (tdim * plan.halvings)
-    layers = np.where(estimate.singularities.at_vertices < SMOOTH, plan.layers[:, None], 0)
-    touches = estimate.singularities.in_cells < SMOOTH
 
-    def follow(fine: Grid) -> Grid:
-        """Carry the targets over to a grid that was just made from the current one."""
-        nonlocal targets, layers
-        assert fine.origin is not None
-        targets, inherited = fetch(comm, fine.origin.cells, targets, layers)
-        weights = reference.barycentric(fine.origin.corners)
-        layers = ((weights > 1 - 1e-9) * inherited[:, None]).max(axis=2)
-        return fine.forget_between(first)
+    def find_singularities(grid: Grid) -> Singularities:
+        return estimator.find_singularities(operator.on(grid), step.modes.values[0], space.degree)
 
+    def inherit(grid: Grid, values: Array) -> tuple[Array, Array]:
+        """Values by cell of the first grid, on a descendant; and its vertices' barycentric coordinates."""
+        if (lineage := None if grid is first else grid.descent_from(first.msh)) is None:
+            return values, np.eye(tdim + 1)[None]
+        return fetch(comm, lineage.cells, values)[0], reference.barycentric(lineage.corners)
+
+    # For each cell, the volume to go down to: all over it, and where it is rough.
+    volumes, is_rough = (
+        1.001 * first.volumes[:, None] / 2 ** (tdim * plan.halvings),
+        estimate.singularities.in_cells < SMOOTH,
+    )
     while True:
-        slack = 1 if grid is first or grid.geometry_degree == 1 else 1.3
-        excess = grid.volumes / (slack * np.where(touches, targets.min(axis=1), targets[:, 0]))
+        targets, slack = inherit(grid, volumes)[0], 1 if grid is first or grid.geometry_degree == 1 else 1.3
+        if grid is not first:
+            is_rough = np.zeros(grid.num_cells, bool)
+            if global_any(comm, grid.volumes > targets[:, 1]):
+                is_rough = find_singularities(grid).in_cells < SMOOTH
+        excess = grid.volumes / (slack * np.where(is_rough, targets.min(axis=1), targets[:, 0]))
         if not global_any(comm, excess > 1):
             break
-        grid = follow(bisect(grid, excess > 1, excess > 2 ** (tdim - 1), operator.wrap))
-        touches = np.zeros(grid.num_cells, bool)
-        if global_any(comm, grid.volumes > targets[:, 1]):
-            touches = estimator.rough_cells(operator.on(grid), step.modes.values[0], plan.degree)
-    while global_any(comm, layers > 0):
-        grid = follow(shrink_towards(grid, layers > 0, _LAYER_RATIO[tdim], operator.wrap))
-        layers -= 1
-    return rebalance(grid).forget_between(first)
+        grid = bisect(grid, excess > 1, excess > 2 ** (tdim - 1), operator.wrap).forget_between(first)
+    layers, weights = inherit(grid, plan.point_layers)
+    layers = ((weights > 1 - 1e-9) * layers[:, None]).max(axis=2)
+    grid = add_point_layers(grid, layers, operator.wrap).forget_between(first)
+    if global_any(comm, plan.line_layers):
+        layers = inherit(grid, plan.line_layers)[0]
+        grid = add_line_layers(grid, find_singularities(grid), layers, operator.wrap)
+    return rebalance(grid.forget_between(first)).forget_between(first)

@@ -19,24 +19,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_eig.adaptivity.cell_limits import room_to_halve
+from fem_eig.adaptivity.layers import add_line_layers, add_point_layers
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.incidence import max_at_entities
-from fem_eig.geometry.refinement import bisect, rebalance, shrink_towards
-from fem_eig.physics.singularities import SMOOTH
+from fem_eig.geometry.refinement import bisect, rebalance
+from fem_eig.physics.singularities import SMOOTH, cell_widths
 from fem_eig.physics.waves import Waves
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array, global_any, global_max
 from fem_eig.runtime.progress import phase, report
 
-LARGEST_ERROR = 0.1
+LARGEST_ERROR = 0.15
 """Of delta. Its formulas are the first terms of series, and say nothing of a cell that is far too large."""
 _SHAPE = {1: 1.0, 2: 1.0, 3: 0.2}
 """On the dispersion error along the longest edge. Over the modes of an interval, a square and a cube, true
 errors were at most 1.4, 0.65 and 0.055 times that: most of a tetrahedron lies near its middle."""
 _SINGULAR_CONSTANT = 0.3
 """C: for a state that is all within one wavelength of the point."""
-_LAYER_RATIO = 0.25
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 20
 """Of refinement between two solves. The eigenvalue that it aims at may prove far too high."""
 
 
@@ -81,11 +81,14 @@ def measure_resolution(operator: Operator, degree: int, waves: Waves) -> Resolut
     turns = np.sqrt(waves.turns**2 + (k**2 - waves.wavenumbers**2) * waves.sizes**2)
     exponents = operator.singularities.in_cells
     s, is_singular = np.minimum(exponents, 10), exponents < SMOOTH
-    inner = (turns / degree**2).clip(0, 0.9) ** (2 * s)
+    inner = (turns * operator.singularities.widths(operator.grid) / operator.grid.diameters / degree**2).clip(
+        0, 0.9
+    ) ** (2 * s)
     singular = np.where(is_singular, _SINGULAR_CONSTANT * 2 * s * inner / (1 - inner), 0)
     least, most = waves.decays.T
-    shut_out = k * waves.sizes / np.maximum(1, least * waves.sizes)
-    walls = np.where(is_singular, 0, shut_out * np.minimum(1, dispersion_error(most * waves.sizes, degree)))
+    widths = np.minimum(waves.sizes, cell_widths(operator.grid))
+    shut_out = k * widths / np.maximum(1, least * widths)
+    walls = np.where(is_singular, 0, shut_out * np.minimum(1, dispersion_error(most * widths, degree)))
     return Resolution(
         waves, k, _SHAPE[operator.grid.tdim] * dispersion_error(turns, degree) + walls, singular
     )
@@ -97,7 +100,7 @@ def _spread(grid: Grid, waves: Waves, degree: int) -> Array:
     A part of wave number q has fallen by exp(-q d) at a distance d, and its error goes as q^(2 p + 2). So
     the worst q up to k acts as k / (1 + 1.5 k d / (p + 1)). In a barrier all parts fall by exp(-kappa d).
     """
-    corners, k = grid.corners(), max_at_entities(grid, waves.wavenumbers[:, None])
+    corners, k = grid.corners(), max_at_entities(grid, np.maximum(waves.wavenumbers[:, None], waves.bound))
     distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
     distances *= (waves.sizes / grid.diameters / (degree + 1))[:, None, None]
     damping = np.exp(-waves.decays[:, :1, None] * distances)
@@ -127,14 +130,22 @@ def refine_until_resolved(
     for _ in range(_MOST_ROUNDS):
         grid, resolution = operator.grid, measure_resolution(operator, degree, operator.waves(value))
         limit = limits(resolution)
-        marked = (resolution.errors > limit) & (room_to_halve(grid) > 2)
-        at_points = operator.singularities.at_vertices < SMOOTH
-        at_points &= (marked & (resolution.smooth < limit / 2) & ~operator.singularities.along_edges)[:, None]
-        marked &= ~at_points.any(axis=1)
-        if global_any(grid.comm, marked):
-            grid = bisect(grid, marked, marked & (resolution.smooth > 2.0**degree * limit), operator.wrap)
-        elif global_any(grid.comm, at_points):
-            grid = shrink_towards(grid, at_points, _LAYER_RATIO, operator.wrap)
+        found, marked = operator.singularities, (resolution.errors > limit) & (room_to_halve(grid) > 2)
+        is_point = (found.at_vertices < SMOOTH) & (~found.on_lines | (found.corners == 1))
+        binds = is_point & (resolution.waves.bound > 0.99 * resolution.wavenumbers[:, None])
+        needs_layer = marked & (resolution.smooth < limit / 2) & (found.at_vertices < SMOOTH).any(axis=1)
+        # Poles first, since their small cells confine the states that all the others must allow for.
+        at_points = marked[:, None] & binds
+        if not global_any(grid.comm, at_points) and not global_any(
+            grid.comm, marked := marked & ~needs_layer
+        ):
+            at_points = needs_layer[:, None] & is_point
+        if global_any(grid.comm, at_points):
+            grid = add_point_layers(grid, at_points.astype(int), operator.wrap)
+        elif global_any(grid.comm, marked):
+            grid = bisect(grid, marked, marked & (resolution.smooth > 4.0**degree * limit), operator.wrap)
+        else:
+            grid = add_line_layers(grid, found, needs_layer.astype(int), operator.wrap)
         if grid is operator.grid or grid.total_cells > most_cells:
             break
         report(f"resolving every state up to {value:.4g}: {grid.total_cells} cells")

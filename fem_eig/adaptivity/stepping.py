@@ -41,16 +41,15 @@ class Stepper:
         start: An earlier result on an ancestor of the first mesh.
 
     Attributes:
-        method: "local" where sweeps correct each step's modes, else "direct".
+        method: The result's: "local" if sweeps correct the modes of every step but the first, else "direct".
         sweeps: How many the last step took.
     """
 
     def __init__(self, wanted: Wanted, estimator: Estimator, start: Spectrum | None) -> None:
         self._wanted, self._options, self._start = wanted, estimator.options, start
         self._count = wanted.count
-        self.method = (
-            (self._options.method or "local") if wanted.is_lowest and estimator.is_nested else "direct"
-        )
+        self._may_sweep = estimator.is_nested and self._options.method != "direct"
+        self.method = "local" if self._may_sweep and wanted.is_lowest else "direct"
         self.sweeps = 0
 
     def solve(self, space: Space, last: Step | None) -> Solution:
@@ -81,25 +80,30 @@ class Stepper:
         return bool(is_zero.all() or (is_cluster and len(values) < 20 and can_factorise(modes.space)))
 
     def _solve(self, space: Space, last: Step | None) -> Solution:
-        has_many = self._count > _MANY_MODES and space.grid.tdim < 3 and can_factorise(space)
-        if self.method == "direct" or has_many:
+        count = self._count
+        if not self._wanted.is_lowest:
+            # A window that begins near the bottom is swept with all the modes below it.
+            if last is None or last.solution.skipped or last.chosen.stop == len(last.errors):
+                return self.solve_directly(space)
+            count = max(last.chosen.stop, 1)
+        if not self._may_sweep or (count > _MANY_MODES and space.grid.tdim < 3 and can_factorise(space)):
             return self.solve_directly(space)
         if last is not None:
             functions = last.modes.space.functions(last.modes.vectors)
-            return self._sweep(space, functions, last.modes.values, last.errors[0])
+            return self._sweep(space, count, functions, last.modes.values, last.errors[0])
         if self._start is not None and self._start._first == 0 and len(self._start) >= self._count:
             size = min(self._count + num_guards(self._count), num_finite_eigenvalues(space.pencil))
-            return self._sweep(space, self._start._modes[:size])
+            return self._sweep(space, count, self._start._modes[:size])
         degree = self._options.coarse_degree or (space.degree if space.size <= _SMALL else 1)
         if degree >= space.degree:
             return self.solve_directly(space)
         coarse = coarse_modes(space.operator, self._count, degree, space.degree)
-        return self._sweep(space, coarse.space.functions(coarse.vectors), coarse.values)
+        return self._sweep(space, count, coarse.space.functions(coarse.vectors), coarse.values)
 
     def _sweep(
-        self, space: Space, functions: list[Any], values: Array | None = None, error: float = 0
+        self, space: Space, count: int, functions: list[Any], values: Array | None = None, error: float = 0
     ) -> Solution:
-        """Correct functions from a coarser space. Their values, and the first one's error, may be known."""
+        """Converge `count` of a coarser space's modes, whose values and first error may be known."""
         parts = partition(space.operator, self._options.subdomains)
         decompose(space, parts)
         X = interpolate(functions, space)
@@ -115,7 +119,7 @@ class Stepper:
         shift = choose_shift(lowest, safe_shift(space.pencil, spectral_floor(space), lowest))
         sweeper = Sweeper(space, parts, shift)
         try:
-            outcome = sweeper.run(X, self._count, allowed)
+            outcome = sweeper.run(X, count, allowed)
         except SolverError:
             return self.solve_directly(space)
         self.sweeps = outcome.sweeps

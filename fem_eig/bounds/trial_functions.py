@@ -1,5 +1,6 @@
 """The Gram matrices of conforming functions and of their residuals, by exact quadrature."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -52,7 +53,10 @@ class TrialFunctions:
         # Fluxes of one degree more cost little below 3-D, and make their own error negligible.
         self._flux_degree = degree + (grid.tdim < 3 or degree == 1)
         surplus = max(envelopes.potential.degree, envelopes.density.degree, envelopes.diffusion.degree - 1)
-        self._rule = reference.quadrature(grid.tdim, 2 * max(degree + surplus, self._flux_degree))
+        exact = 2 * max(degree + surplus, self._flux_degree)
+        # Sums of squares need positive weights, which some rules on tetrahedra lack.
+        rules = (reference.quadrature(grid.tdim, each) for each in itertools.count(exact))
+        self._rule = next(rule for rule in rules if rule[1].min() > 0)
         self._nodal = space.cell_values(space.dof_values(X))
 
         # The reference cell is that of the fluxes, with the vertices in global order.

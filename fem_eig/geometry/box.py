@@ -65,7 +65,7 @@ class Box(Domain):
         counts = self.divisions(cell_count)
         require_room_for_cells(self.comm, math.factorial(self.tdim) * math.prod(map(float, counts)))
         axes = [np.linspace(low, high, n + 1) for (low, high), n in zip(self.bounds, counts)]
-        return grid_in_place(self.comm, _own_block(self.comm, axes))
+        return product_grid(self.comm, axes)
 
     def make_periodic(self, has_condition: HasCondition) -> Periodicity:
         if self.angular_momentum is not None:
@@ -96,6 +96,11 @@ class Radial(Box):
         grid = super().grid(cell_count, misfit)
         grid.facet_labels[grid.facet_labels == 1] = INTERIOR
         return grid
+
+
+def product_grid(comm: Comm, axes: list[Array]) -> Grid:
+    """Mesh the product of some divided intervals, each given by its ascending points. Collective."""
+    return grid_in_place(comm, _own_block(comm, axes))
 
 
 def _own_block(comm: Comm, axes: list[Array]) -> Cells:

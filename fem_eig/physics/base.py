@@ -18,7 +18,7 @@ from fem_eig.runtime.parallel import Array, allgather
 
 
 class MissingIntegrals(NamedTuple):
-    """What the forms add to the potential, as a constant, on each of the cells with a pole at a vertex."""
+    """What the forms add to the potential on each of the cells with a pole at a vertex."""
 
     cells: Array
     vertices: Array
@@ -26,6 +26,9 @@ class MissingIntegrals(NamedTuple):
     """The integral of the potential, less what the rule makes of it."""
     doubts: Array
     """How far that may itself be off."""
+    degree: int
+    profiles: Array
+    """(cell, node): the added polynomials, at the nodes of `reference.lagrange` of that degree."""
 
 
 class Physics(ABC):

@@ -33,6 +33,7 @@ class Waves:
         sizes: The longest edge, shortened where it points along a stiffer direction than the softest.
         stiffness: The largest value of A's least eigenvalue.
         slowness: The least rho / A.
+        bound: (cell, vertex): the k of states that are bound to a pole or a side there.
         side_density: The least rho of the sides that carry mass, or 0.
     """
 
@@ -43,12 +44,8 @@ class Waves:
     sizes: Array
     stiffness: Array
     slowness: Array
+    bound: Array
     side_density: float = 0.0
-
-    def add(self, wavenumbers: Array) -> None:
-        """Let the states on each cell also vary at these rates, in any direction."""
-        self.wavenumbers = np.hypot(self.wavenumbers, wavenumbers)
-        self.turns = np.hypot(self.turns, wavenumbers * self.sizes)
 
     def energies(self, wavenumbers: Array) -> Array:
         """Per cell, by how much a wave of this number raises an eigenvalue: A k^order over the mass."""
@@ -76,6 +73,7 @@ def local_waves(
     """
     varies = any(polynomial_degree(c) > 0 for c in terms.in_cells())
     X = reference.quadrature(grid.tdim, _RULE_DEGREE[grid.tdim] if varies else 1)[0]
+    to_gradient = np.linalg.pinv(np.column_stack([np.ones(len(X)), X]))[1:].T
     ends = reference.entities(grid.tdim, 1)
     wavenumbers, turns, sizes, stiffness, slowness = np.zeros((5, grid.num_cells))
     decays = np.zeros((grid.num_cells, 2))
@@ -99,9 +97,28 @@ def local_waves(
         wavenumbers[cells] = binding.max(axis=1).clip(0) ** (1 / order)
         sizes[cells] = np.sqrt(squares.sum(axis=3).max(axis=(1, 2)))
         # A slope in g bends a state on the scale of Airy's function, even where k itself is small.
-        slopes = np.where(wavenumbers[cells] > 0, np.ptp(powers, axis=1), 0) * sizes[cells] ** order
+        trends = ((powers - powers[:, :1]) @ to_gradient)[:, None] @ reference.inverse(
+            grid.jacobians(X[:1], cells)
+        )[:, 0]
+        trends = trends / np.abs(trends).max(axis=2, keepdims=True).clip(1e-300)
+        extents = np.abs((edges * trends).sum(axis=2)).max(axis=1) / np.linalg.norm(
+            trends[:, 0], axis=1
+        ).clip(1e-300)
+        slopes = (
+            np.where(wavenumbers[cells] > 0, np.ptp(powers, axis=1), 0)
+            * np.minimum(extents, sizes[cells]) ** order
+        )
         oscillation = (squares * free[:, :, None]).sum(axis=3).max(axis=(1, 2))
         turns[cells] = np.sqrt(oscillation + slopes ** (2 / (order + 1)))
         decays[cells] = np.column_stack([-powers.max(axis=1), -powers.min(axis=1)]).clip(0) ** (1 / order)
         stiffness[cells], slowness[cells] = least.max(axis=1), (rho / least).min(axis=1)
-    return Waves(order, wavenumbers, turns, decays, sizes, stiffness, slowness)
+    return Waves(
+        order,
+        wavenumbers,
+        turns,
+        decays,
+        sizes,
+        stiffness,
+        slowness,
+        np.zeros((grid.num_cells, grid.tdim + 1)),
+    )

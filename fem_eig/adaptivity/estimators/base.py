@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells
 from fem_eig.coefficients.irregularities import level_sets
@@ -40,6 +42,7 @@ class Estimate:
         decay: (cell, mode): the factor by which one more degree reduces `smooth`.
         singularities: Those of the operator, and any that the modes themselves show.
         room: (cell,): how often each can be halved before rounding takes over.
+        ends: (cell,): after how many halvings `singular` is gone, as in a layer of finite width.
         geometry: (mode,): from the distance between the mesh's curved facets and the true ones.
         rounding: (mode,): in the values.
         noise: (mode,): the rounding in the matrices, below which iterations cannot tell progress.
@@ -56,6 +59,7 @@ class Estimate:
     geometry: Array
     rounding: Array
     noise: Array
+    ends: Array | float = np.inf
     is_final: bool = True
     overstatement: float = 1.0
 
@@ -104,11 +108,18 @@ class Estimator(ABC):
         return range(degree, degree + 1)
 
     @abstractmethod
-    def estimate(self, solution: Solution, is_promising: Callable[[Estimate], bool]) -> Estimate:
-        """The errors. A cheap estimate may be returned, as not final, if `is_promising` rejects it."""
+    def estimate(self, solution: Solution, excess: Callable[[Estimate], float], has_room: bool) -> Estimate:
+        """The errors of a solution. One that is far from the tolerance may get a cheap estimate, not final.
 
-    def rough_cells(self, operator: Operator, value: float, degree: int) -> Array:
-        """Flags the cells whose error goes under `Estimate.singular`, for modes from an eigenvalue up."""
+        Args:
+            solution: Whose errors.
+            excess: From an estimate, its largest error in units of what is allowed.
+            has_room: Whether there is the memory that `bytes_needed` asks for.
+        """
+
+    def find_singularities(self, operator: Operator, value: float, degree: int) -> Singularities:
+        """`Estimate.singularities`, as far as they are known before a solve for modes from a value up."""
         assert operator.sampled_terms is not None
         crossed = crossed_cells(operator.grid, level_sets(operator.sampled_terms.in_cells()))
-        return crossed | (operator.singularities.in_cells < SMOOTH)
+        found = operator.singularities
+        return replace(found, in_cells=np.minimum(found.in_cells, np.where(crossed, 0.5, SMOOTH)))

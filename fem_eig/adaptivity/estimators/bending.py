@@ -25,6 +25,8 @@ from fem_eig.methods.steps.modes import Modes
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.methods.steps.wanted import Wanted
 from fem_eig.methods.windows import window_modes
+from fem_eig.options import MAX_DEGREE
+from fem_eig.physics.angles import Fans
 from fem_eig.physics.singularities import SMOOTH, Singularities
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array, allreduce, global_max
@@ -69,9 +71,9 @@ class BendingEstimator(Estimator):
         return range(2, 5 + (self.tol < 1e-4) + (self.tol < 1e-8))
 
     def next_degrees(self, degree: int) -> range:
-        return range(degree, max(degree + 1, self.first_degrees(2).stop))
+        return range(degree, min(degree + 2, MAX_DEGREE - 2) + 1)
 
-    def estimate(self, solution: Solution, is_promising: Callable[[Estimate], bool]) -> Estimate:
+    def estimate(self, solution: Solution, excess: Callable[[Estimate], float], has_room: bool) -> Estimate:
         return _compare_orders(solution, _solve_higher_order(solution))
 
 
@@ -87,6 +89,14 @@ def _solve_higher_order(solution: Solution) -> Modes:
             break
         high = direct_modes(higher, len(high.values) + 3)
     return high
+
+
+def _find_corners(operator: Operator) -> Array:
+    """Flags the (cell, vertex) where the sides bend, end or change their condition."""
+    fans, numbers = Fans(operator.grid), operator.boundary.numbers(operator.grid)
+    counts = [fans.count(numbers == number) for number in range(len(operator.boundary.conditions))]
+    is_straight = (np.abs(fans.sum(fans.angles) - np.pi) < 1e-3) & (np.max(counts, axis=0) == 2)
+    return (np.sum(counts, axis=0) > 0) & ~is_straight
 
 
 def _least_sizes(modes: Modes) -> Array:
@@ -167,6 +177,7 @@ def _compare_orders(solution: Solution, high: Modes) -> Estimate:
     rough += np.where(crossed, stiffness.max(axis=1) / stiffness.min(axis=1) - 1, 0)[:, None] * energies
     # Where materials meet, the exponent can fall with the root of their contrast.
     softness = np.sqrt(-max_at_entities(grid, -stiffness[:, :3]) / max_at_entities(grid, stiffness[:, :3]))
+    singular &= (_find_corners(lower.operator) | (softness < 0.98))[..., None]
     at_junction = any_at_entities(grid, singular.any(axis=2))
     exponents = lower.operator.singularities.at_vertices
     least = (

@@ -12,9 +12,8 @@ from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
-from ufl.classes import Zero
 
-from fem_eig.adaptivity.estimators.walls import layer_factors
+from fem_eig.adaptivity.estimators.walls import find_walls, wall_singularities
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells
 from fem_eig.coefficients.irregularities import has_hidden_jumps, level_sets, poles
 from fem_eig.coefficients.sampling import Sampler, evaluate
@@ -23,7 +22,7 @@ from fem_eig.discretisation.quadrature import highest_degree, is_exact
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.methods.steps.modes import Modes
-from fem_eig.physics.singularities import SMOOTH, Singularities
+from fem_eig.physics.singularities import SMOOTH, Singularities, cell_widths
 from fem_eig.runtime.exchange import sum_rows_at
 from fem_eig.runtime.parallel import Array, allreduce
 from fem_eig.runtime.progress import phase
@@ -36,8 +35,8 @@ _SLOWEST_DECAY = 0.6
 """Keeps the geometric series finite on cells that do not resolve the mode yet."""
 _QUADRATURE_SAFETY = 4.0
 """On the difference between two rules, whose errors may have the same sign and like sizes."""
-_GEOMETRY_SAFETY = 4.0
-"""Moving a side by a share d of the cells changes a value by about 2 d of its energy (Hadamard's formula)."""
+_GEOMETRY_SAFETY = 3.0
+"""On Hadamard's formula, which is given each cell's mean energy in place of that on its side."""
 
 
 @dataclass
@@ -56,6 +55,8 @@ class CellErrors:
     """What `smooth` and `singular` hold for the error of quadrature."""
     geometry: Array
     """Per mode, from the distance between the mesh's curved facets and the true ones."""
+    ends: Array
+    """Per cell, after how many halvings `singular` is gone."""
 
 
 @functools.cache
@@ -129,11 +130,13 @@ def _completed_integrals(modes: Modes, dof_values: Array) -> tuple[Array, Array]
     assert operator.terms is not None
     at_poles, errors = np.zeros((2, space.grid.num_cells, len(modes.values)))
     if (missing := operator.physics.missing_integrals(space.grid, operator.terms, space.degree)) is not None:
-        X, weights = reference.quadrature(space.grid.tdim, 2 * space.degree)
+        X, weights = reference.quadrature(space.grid.tdim, highest_degree(space.grid.tdim, space.degree))
         nodal = space.cell_values(dof_values, missing.cells)
         at_poles[missing.cells] = squares = nodal[np.arange(len(nodal)), missing.vertices] ** 2
-        means = weights @ (reference.basis(space.element, X) @ nodal) ** 2 / weights.sum()
-        errors[missing.cells] = 1.5 * np.abs(missing.values[:, None] * (squares - means))
+        added = missing.profiles @ reference.basis(reference.lagrange(space.grid.tdim, missing.degree), X).T
+        added *= weights * reference.stretch(space.grid.jacobians(X, missing.cells))
+        felt = np.einsum("cq,cqm->cm", added, (reference.basis(space.element, X) @ nodal) ** 2)
+        errors[missing.cells] = 1.5 * np.abs(missing.values[:, None] * squares - felt)
         errors[missing.cells] += missing.doubts[:, None] * squares
     return at_poles, errors
 
@@ -199,40 +202,41 @@ def extrapolate_errors(modes: Modes, with_quadrature: bool = True) -> CellErrors
     singular[unfitted] += _jump_errors(modes, terms, nodal, unfitted, energies.sum(axis=0)[unfitted])
     singularities.in_cells[unfitted] = np.minimum(singularities.in_cells[unfitted], 0.5)
 
-    for mode, factors in enumerate(layer_factors(space.operator, modes.values.tolist(), p)):
-        hidden = 2 * factors * energies[..., mode].sum(axis=0)
-        singular[:, mode] += hidden
-        walls = hidden > 1e-3 * smooth.max(axis=1)
-        singularities.in_cells[walls] = np.minimum(singularities.in_cells[walls], 0.5)
+    ends = np.full(grid.num_cells, np.inf)
+    for mode, walls in enumerate(find_walls(space.operator, modes.values.tolist(), p)):
+        singular[:, mode] += 2 * walls.factors * energies[..., mode].sum(axis=0)
+        if mode == 0:
+            ends = np.where(singularities.in_cells < SMOOTH, np.inf, walls.halvings)
+            singularities = singularities.joined(wall_singularities(space.operator, walls))
 
-    energy = allreduce(grid.comm, energies.sum(axis=(0, 1)))
-    if not (isinstance(terms.potential, Zero) and not terms.robin):
-        energy += np.abs(modes.values - energy)
-    geometry = _GEOMETRY_SAFETY * (
-        grid.misfit * energy + _misplaced_sides(modes, terms, dof_values, energies)
-    )
-    return CellErrors(smooth, decay, singular, singularities, energies, quadrature, geometry)
+    geometry = _geometry_errors(modes, terms, dof_values, energies.sum(axis=0))
+    return CellErrors(smooth, decay, singular, singularities, energies, quadrature, geometry, ends)
 
 
-def _misplaced_sides(modes: Modes, terms: Terms, dof_values: Array, energies: Array) -> Array:
-    """(mode,): the effect of sides and jumps that lie where they should only to the rounding of coordinates.
+def _geometry_errors(modes: Modes, terms: Terms, dof_values: Array, energies: Array) -> Array:
+    """(mode,): the effect of sides and jumps that are not quite where they should be.
 
-    By Hadamard's formula it is that distance times the density of the energy beside them, which is large for
-    a thin layer far from the origin.
+    By Hadamard's formula it is that distance times A |grad u|^2 + |V - lambda rho| u^2 beside them. The
+    distance is the misfit of curved facets, plus the rounding of coordinates, which tells on a thin layer far
+    from the origin. `energies` are those of the first term, by (cell, mode).
     """
     grid, beside = modes.space.grid, modes.space.grid.exterior.any(axis=1)
     for level in level_sets(terms.in_cells()):
         sizes = np.abs(evaluate(level, grid.corners()))
         beside |= sizes.min(axis=1) < 1e-3 * sizes.max(axis=1)
-    cells = np.flatnonzero(beside)
-    sample = Sampler(grid, reference.quadrature(grid.tdim, 1)[0], cells)
-    masses = grid.volumes[cells, None] * (modes.space.cell_values(dof_values, cells) ** 2).mean(axis=1)
-    local = (
-        energies[:, cells].sum(axis=0)
-        + np.abs(sample(terms.potential) - sample(terms.density) * modes.values) * masses
-    )
-    shares = np.spacing(np.abs(grid.corners(cells)).max(axis=(1, 2))) / grid.diameters[cells]
-    return allreduce(grid.comm, shares @ local) / 2
+    shares = beside * np.spacing(np.abs(grid.corners()).max(axis=(1, 2))) / cell_widths(grid) / 2
+    if grid.misfit:
+        # A side's own term changes with its area, which the largest misfit bounds.
+        shares += grid.misfit if terms.robin or terms.steklov else grid.local_misfits()
+    cells, errors = np.flatnonzero(shares), np.zeros(len(modes.values))
+    for some in chunks(len(cells), modes.space.element.dim * len(errors)):
+        sample = Sampler(grid, reference.quadrature(grid.tdim, 1)[0], cells[some])
+        masses = grid.volumes[sample.cells, None] * (
+            modes.space.cell_values(dof_values, sample.cells) ** 2
+        ).mean(axis=1)
+        heights = np.abs(sample(terms.potential) - sample(terms.density) * modes.values)
+        errors += shares[sample.cells] @ (energies[sample.cells] + heights * masses)
+    return _GEOMETRY_SAFETY * allreduce(grid.comm, errors)
 
 
 def _smooth_tails(energies: Array, grid: Grid) -> tuple[Array, Array]:

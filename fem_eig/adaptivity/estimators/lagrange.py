@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -12,7 +11,7 @@ from fem_eig.adaptivity.cell_limits import room_to_halve
 from fem_eig.adaptivity.estimators.base import Estimate, Estimator, Solution
 from fem_eig.adaptivity.estimators.correction import measure_errors, richer_degree
 from fem_eig.adaptivity.estimators.extrapolation import CellErrors, extrapolate_errors
-from fem_eig.adaptivity.estimators.walls import layer_factors
+from fem_eig.adaptivity.estimators.walls import find_walls, wall_singularities
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.discretisation.assembly import compile_energies
 from fem_eig.discretisation.quadrature import is_exact
@@ -21,8 +20,9 @@ from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid
 from fem_eig.methods.steps.modes import Modes
 from fem_eig.options import MAX_DEGREE
+from fem_eig.physics.singularities import Singularities, cell_widths
 from fem_eig.problem.operator import Operator
-from fem_eig.runtime.parallel import Array, allreduce
+from fem_eig.runtime.parallel import Array, allreduce, global_any
 from fem_eig.runtime.progress import phase
 
 _FIRST_DEGREE = {1: 6, 2: 5, 3: 4}
@@ -30,8 +30,12 @@ _FIRST_DEGREE = {1: 6, 2: 5, 3: 4}
 _FIRST_CELLS = {1: 8, 2: 32, 3: 100}
 _CELLS_PER_MODE = {1: 0.75, 2: 3, 3: 16}
 """At those degrees a few cells a side give about 1,000 unknowns, and these give over 4 for each half wave."""
-_OVERSTATEMENT = 2.5
+_OVERSTATEMENT = {1: 2.5, 2: 2.5, 3: 5.0}
 """By about this much, extrapolation overstates what a correction then measures."""
+_PROMISING = 3.0
+"""A step that is expected within this factor of the tolerance gets its errors measured."""
+_DEAR_ENTRIES = 3e6
+"""A correction whose matrix has more entries takes over a second."""
 _EPS = np.finfo(float).eps
 
 
@@ -53,9 +57,7 @@ class LagrangeEstimator(Estimator):
         return sum(grid.index_map(d).size_global * math.comb(degree - 1, d) for d in range(grid.tdim + 1))
 
     def bytes_needed(self, operator: Operator, degree: int, modes: int) -> float:
-        grid = operator.grid
-        if _needs_correction(operator, degree):
-            degree = richer_degree(grid.tdim, degree)
+        grid, degree = operator.grid, richer_degree(operator.grid.tdim, degree)
         # Below three dimensions there must be room to factorise too.
         return bytes_needed(grid, degree, modes) + 3000 * (grid.tdim < 3) * estimated_size(grid, degree)[0]
 
@@ -72,18 +74,23 @@ class LagrangeEstimator(Estimator):
         # The decay of a mode's parts foretells no more than three degrees.
         return range(degree, (self._fixed_degree or min(MAX_DEGREE, degree + 3)) + 1)
 
-    def rough_cells(self, operator: Operator, value: float, degree: int) -> Array:
-        walls = next(layer_factors(operator, [value], degree), 0) > 0
-        return super().rough_cells(operator, value, degree) | walls
+    def find_singularities(self, operator: Operator, value: float, degree: int) -> Singularities:
+        found, walls = (
+            super().find_singularities(operator, value, degree),
+            next(find_walls(operator, [value], degree), None),
+        )
+        return found if walls is None else found.joined(wall_singularities(operator, walls))
 
-    def estimate(self, solution: Solution, is_promising: Callable[[Estimate], bool]) -> Estimate:
-        modes, space = solution.modes, solution.modes.space
+    def estimate(self, solution: Solution, excess: Callable[[Estimate], float], has_room: bool) -> Estimate:
+        modes, space, tdim = solution.modes, solution.modes.space, solution.modes.space.grid.tdim
         extrapolated = extrapolate_errors(modes) if space.degree > 1 else None
         if extrapolated is not None:
             estimate = self._with_rounding(solution, extrapolated)
-            if not _needs_correction(space.operator, space.degree):
-                return estimate
-            if not is_promising(estimate := replace(estimate, is_final=False, overstatement=_OVERSTATEMENT)):
+            reached, estimate.is_final = excess(estimate), _extrapolates_safely(space)
+            estimate.overstatement = 1.0 if estimate.is_final else _OVERSTATEMENT[tdim]
+            is_dear = estimated_size(space.grid, richer_degree(tdim, space.degree))[1] > _DEAR_ENTRIES
+            is_far = reached > _PROMISING * _OVERSTATEMENT[tdim] and tdim > 1
+            if is_far or not has_room or (estimate.is_final and reached <= 1 and is_dear):
                 return estimate
         return self._with_rounding(solution, measure_errors(modes, extrapolated))
 
@@ -98,18 +105,32 @@ class LagrangeEstimator(Estimator):
         solution = solution._replace(modes=modes, remaining=solution.remaining[order])
         room, geometry = room_to_halve(modes.space.grid), errors.geometry[order]
         return Estimate(
-            solution, smooth, singular, decay, errors.singularities, room, geometry, rounding, noise
+            solution,
+            smooth,
+            singular,
+            decay,
+            errors.singularities,
+            room,
+            geometry,
+            rounding,
+            noise,
+            errors.ends,
         )
 
 
-def _needs_correction(operator: Operator, degree: int) -> bool:
-    """Whether errors must be measured. On straight tetrahedra with polynomial coefficients they need not.
+def _extrapolates_safely(space: Space) -> bool:
+    """Whether a result may rest on extrapolation: on well-shaped tetrahedra, with polynomial coefficients.
 
-    There the correction would cost more than the solve, and the many kinds of cell steady the extrapolation.
+    There the correction costs more than the solve, and the many kinds of cell steady the extrapolation.
     """
-    grid, terms = operator.grid, operator.sampled_terms
+    grid, terms = space.grid, space.operator.sampled_terms
     assert terms is not None
-    return not (grid.tdim == 3 and degree > 2 and is_exact(terms.in_cells(), grid))
+    if grid.tdim < 3 or space.degree < 3 or not is_exact(terms.in_cells(), grid):
+        return False
+    return not global_any(
+        grid.comm,
+        space.operator.singularities.on_lines.any(axis=1) | (cell_widths(grid) < grid.diameters / 3),
+    )
 
 
 @phase("estimates")

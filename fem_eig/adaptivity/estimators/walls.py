@@ -1,24 +1,43 @@
-"""Walls of the potential so high that they hide, inside a cell, the thin layer where a mode enters them."""
+"""Walls of the potential so high that they hide, inside a cell, the thin layer where a mode enters them.
+
+A mode enters a wall by 1 / kappa, with kappa^2 = (V - lambda rho) / A. A cell sees down to its width over
+p^2, and beyond that no higher degree reveals what is lost.
+"""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from ufl.classes import Zero
 
+from fem_eig.coefficients.irregularities import level_sets
 from fem_eig.coefficients.sampling import Sampler
 from fem_eig.geometry import reference
-from fem_eig.geometry.incidence import max_at_entities
+from fem_eig.geometry.incidence import any_at_entities, max_at_entities
+from fem_eig.physics.lines import singular_lines
+from fem_eig.physics.singularities import SMOOTH, Singularities, cell_widths
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array, global_any
 
+_EXPONENT = 0.5
+"""What is lost goes as the width of the cells on the wall's face, until they show the layer."""
 
-def layer_factors(operator: Operator, values: Sequence[float], degree: int) -> Iterator[Array]:
-    """For ascending values, per cell: by how much a layer too thin to see could outweigh the mode there.
 
-    A mode enters a wall by 1 / kappa, with kappa^2 = (V - lambda rho) / A. A cell sees down to
-    h / p^2, and beyond that no higher degree reveals what is lost. The loss is the cell's energy
-    times kappa h / p^2, and up to the square of that where the wall rises gradually.
-    It ends at the first value that meets no such wall, since higher modes enter further. Collective.
+class Walls(NamedTuple):
+    """The walls that one eigenvalue meets. The arrays have one entry per cell."""
+
+    factors: Array
+    """By how much the hidden layer could outweigh the mode's energy there; zero off the walls' faces."""
+    halvings: Array
+    """Of its width, after which it would show the layer well."""
+    least_rates: Array
+    """The least kappa."""
+
+
+def find_walls(operator: Operator, values: Sequence[float], degree: int) -> Iterator[Walls]:
+    """The walls for ascending values, until one meets none: higher modes enter further. Collective.
+
+    The factor is kappa h / p^2, and up to the square of that where the wall rises gradually.
     """
     grid, terms = operator.grid, operator.sampled_terms
     assert terms is not None
@@ -27,7 +46,7 @@ def layer_factors(operator: Operator, values: Sequence[float], degree: int) -> I
     X = np.vstack(
         [reference.shrunk(reference.vertices(grid.tdim), 1e-7), reference.quadrature(grid.tdim, 2)[0]]
     )
-    sample = Sampler(grid, X)
+    sample, widths = Sampler(grid, X), cell_widths(grid)
     stiffness = np.min([sample(row[i]) for i, row in enumerate(terms.diffusion)], axis=0)
     V, rho = sample(terms.potential), sample(terms.density)
     for value in values:
@@ -36,8 +55,23 @@ def layer_factors(operator: Operator, values: Sequence[float], degree: int) -> I
             typical, least = kappa[:, grid.tdim + 1 :].max(axis=1), kappa.min(axis=1)
             # Only on a wall's face: further in, or where the potential is level, the mode has died away.
             on_face = -max_at_entities(grid, -least[:, None]).max(axis=1) < typical / 4
-            typical, least = (each * grid.diameters / degree**2 for each in (typical, least))
-            factors = np.where(on_face & (typical > 2.5), typical**2 / least.clip(1), 0).clip(max=1e100)
+            high, low = (each * widths / degree**2 for each in (typical, least))
+            factors = np.where(on_face & (high > 2.5), high**2 / low.clip(1), 0).clip(max=1e100)
         if not global_any(grid.comm, factors):
             return
-        yield factors
+        yield Walls(factors, np.where(factors > 0, np.log2((high * degree).clip(1)), np.inf), least)
+
+
+def wall_singularities(operator: Operator, walls: Walls) -> Singularities:
+    """The walls' faces as singular lines where the potential jumps, and else as rough cells. Collective."""
+    grid, is_wall, rates = operator.grid, walls.factors[:, None] > 0, walls.least_rates[:, None]
+    assert operator.sampled_terms is not None
+    found = Singularities.at_points(np.full((grid.num_cells, grid.tdim + 1), SMOOTH))
+    if level_sets([operator.sampled_terms.potential]) or operator.problem.domain.regions:
+        dim = min(grid.tdim - 1, 1)
+        is_face = any_at_entities(grid, is_wall & (-max_at_entities(grid, -rates, dim) < rates / 4), dim)
+        exponents = np.where(is_face, _EXPONENT, SMOOTH)
+        found = singular_lines(grid, exponents) if dim else Singularities.at_points(exponents)
+        found.corners *= grid.tdim == 2  # In a volume the edges of a face meet everywhere.
+    found.in_cells = np.where(is_wall[:, 0], _EXPONENT, SMOOTH)
+    return found

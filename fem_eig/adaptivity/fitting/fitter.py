@@ -11,9 +11,11 @@ from fem_eig.adaptivity.cell_limits import room_to_halve
 from fem_eig.adaptivity.fitting.data import resolve_data
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
 from fem_eig.adaptivity.fitting.peaks import hiding_cells
+from fem_eig.adaptivity.fitting.ridges import follow_ridges
 from fem_eig.coefficients.intervals import isolated_zeros
 from fem_eig.coefficients.irregularities import level_sets, poles, profiles
 from fem_eig.coefficients.trees import Expr, is_explicit, nodes, substitute
+from fem_eig.geometry.box import Box
 from fem_eig.geometry.grid import Grid
 from fem_eig.geometry.refinement import bisect, rebalance
 from fem_eig.geometry.reshaping import insert_vertex
@@ -59,8 +61,13 @@ class Fitter:
             return True
         return any(insert_vertex(grid, point, None) is not grid for point in self._points)
 
-    def fit(self, grid: Grid) -> Grid:
-        """The grid with vertices at poles, peaks resolved, and facets along interfaces."""
+    def fit(self, grid: Grid, is_fresh: bool) -> Grid:
+        """The grid with vertices at poles, peaks resolved, and facets along interfaces.
+
+        If it `is_fresh` from the domain, and not an earlier result's, a box's may be made again.
+        """
+        if is_fresh and grid.tdim > 1 and isinstance(self._operator.problem.domain, Box):
+            grid = follow_ridges(grid, self._profiles, self._tol)
         first, wrap = grid, self._operator.wrap
         for number, point in enumerate(self._points):
             free = ~self._pinned(grid, number) if self._may_move else None

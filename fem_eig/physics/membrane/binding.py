@@ -16,7 +16,7 @@ from fem_eig.runtime.parallel import Array, global_any, global_min
 def add_pole_waves(
     waves: Waves, grid: Grid, terms: Terms, value: float, poles: Poles, diameter: float
 ) -> None:
-    """Raise the wave numbers, in place, to those of the states that poles bind. Not collective.
+    """Enter the states that poles bind in `waves.bound`. Not collective.
 
     Such a state has about the radius at which the pole's pull, less the cost of confinement, first peaks:
     Bohr's radius for a Coulomb pole. By the virial theorem its k^2 is a few times that cost.
@@ -24,42 +24,44 @@ def add_pole_waves(
     at_poles = poles.exponents < SMOOTH
     if not at_poles.any():
         return
-    rays = Rays(grid, at_poles, diameter, 1.5 ** np.arange(63))
+    rays = Rays(grid, at_poles, poles.normals, diameter, 1.5 ** np.arange(63))
     with np.errstate(all="ignore"):
         least = np.linalg.eigvalsh(np.nan_to_num(terms.diffusion_at(rays)))[..., 0]
         costs = poles.relief(rays.points, 0.05 * rays.distances)
         gains = (value * rays(terms.density) - rays(terms.potential)) / least - costs
         falls = (np.diff(gains, axis=1) < 0) & (rays.distances[:, 1:] < diameter)
-    squares = np.zeros(at_poles.shape)
-    squares[at_poles] = 4 * costs[np.arange(len(costs)), falls.argmax(axis=1)] * falls.any(axis=1)
-    waves.add(np.sqrt((squares.max(axis=1) - waves.wavenumbers**2).clip(0)))
+    waves.bound[at_poles] = (
+        2 * np.sqrt(costs[np.arange(len(costs)), falls.argmax(axis=1)]) * falls.any(axis=1)
+    )
 
 
 def add_surface_waves(waves: Waves, grid: Grid, terms: Terms, value: float) -> None:
-    """Raise the wave numbers, in place, on the sides that bind states up to an eigenvalue. Collective.
+    """Enter the states that sides bind, up to an eigenvalue, in `waves.bound`. Collective.
 
     A side with A du/dn = alpha u binds the state exp(-alpha x / A). Here alpha is minus the Robin
     coefficient, plus the eigenvalue times the density on a Steklov side. In a corner of angle theta the
     rate is 1 / sin(theta / 2) times as high, which is at most pi / theta.
     """
-    alphas, densities = np.zeros(grid.num_cells), [np.zeros(0)]
+    alphas, densities = np.zeros(grid.facet_labels.shape), [np.zeros(0)]
     for factor, side_terms in ((-1.0, terms.robin), (value, terms.steklov)):
         for mask, coefficient in side_terms:
-            for sample in Sampler.on_facets(grid, mask):
+            for on_facet, sample in zip(alphas.T, Sampler.on_facets(grid, mask)):
                 values = sample(coefficient)
-                alphas[sample.cells] = np.maximum(alphas[sample.cells], (factor * values).max(axis=1))
+                on_facet[sample.cells] += (factor * values).max(axis=1).clip(0)
                 if side_terms is terms.steklov:
                     densities.append(values.ravel())
     if terms.steklov:
         waves.side_density = global_min(grid.comm, np.concatenate(densities))
     if not global_any(grid.comm, alphas):
         return
-    rates = alphas / waves.stiffness
+    rates = alphas / waves.stiffness[:, None]
+    entities = reference.entities(grid.tdim, grid.tdim - 1)
     if grid.tdim > 1:
-        fans = Fans(grid)
-        # Every cell at a corner shares its state, also one that has no facet on the sides.
-        rates = (fans.extremes(rates[:, None])[1] * (np.pi / fans.sum(fans.angles)).clip(1)).max(axis=1)
-    waves.add(rates)
+        fans, entities = Fans(grid), reference.entities(grid.tdim, grid.tdim - 2)
+        rates = rates[:, fans.facets].max(axis=2) * (np.pi / fans.sum(fans.angles)).clip(1)
+    for rate, vertices in zip(rates.T, entities):
+        rate = np.hypot(rate, waves.wavenumbers) * (rate > 0)
+        waves.bound[:, vertices] = np.maximum(waves.bound[:, vertices], rate[:, None])
 
 
 def confinement(grid: Grid, held: Array, bounds: Array) -> Array:

@@ -13,19 +13,21 @@ from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import LITERALS
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import INTERIOR, Grid, chunks
-from fem_eig.geometry.incidence import max_at_entities
 from fem_eig.physics.angles import Fans, angles_between
-from fem_eig.physics.singularities import SMOOTH
+from fem_eig.physics.lines import singular_lines
+from fem_eig.physics.singularities import SMOOTH, Singularities
 from fem_eig.runtime.parallel import Array, global_max, global_min
 
 _ANGLE = 1e-4
 """Angles this close count as equal: mesh files often hold only six digits."""
+_KINK = 100
+"""The angle between curved facets over their misfit: a slope is about degree^2 times a height."""
 _CONTRAST = 1e-3
 """Materials whose diffusion differs by less than this share count as one."""
 
 
-def corner_exponents(grid: Grid, terms: Terms, boundary: Boundary, is_degenerate: Array) -> Array:
-    """(cell, vertex): the least exponent of the ridges through each vertex, or SMOOTH. Collective.
+def find_corners(grid: Grid, terms: Terms, boundary: Boundary, is_degenerate: Array) -> Singularities:
+    """The singular ridges. Collective.
 
     Args:
         grid: The mesh.
@@ -34,14 +36,11 @@ def corner_exponents(grid: Grid, terms: Terms, boundary: Boundary, is_degenerate
         is_degenerate: Flags the (cell, vertex) at which the diffusion has no finite, positive limit. It
             then says nothing of angles or materials.
     """
-    exponents = np.full((grid.num_cells, grid.tdim + 1), SMOOTH)
     if grid.tdim == 1:
-        return exponents
-    ridges = reference.entities(grid.tdim, grid.tdim - 2)
-    on_ridges = _ridge_exponents(Fans(grid), terms, boundary, is_degenerate[:, ridges].all(axis=2))
-    for ridge, vertices in enumerate(ridges):
-        exponents[:, vertices] = np.minimum(exponents[:, vertices], on_ridges[:, ridge, None])
-    return -max_at_entities(grid, -exponents)
+        return Singularities.at_points(np.full((grid.num_cells, 2), SMOOTH))
+    is_degenerate = is_degenerate[:, reference.entities(grid.tdim, grid.tdim - 2)].all(axis=2)
+    exponents = _ridge_exponents(Fans(grid), terms, boundary, is_degenerate)
+    return Singularities.at_points(exponents) if grid.tdim == 2 else singular_lines(grid, exponents)
 
 
 def _materials(fans: Fans, terms: Terms) -> tuple[Array, Array, Array]:
@@ -79,7 +78,11 @@ def _ridge_exponents(fans: Fans, terms: Terms, boundary: Boundary, is_degenerate
         fans.extremes(numbers.max(axis=2))[1]
         != fans.extremes(np.where(numbers == INTERIOR, np.inf, numbers).min(axis=2))[0]
     )
-    is_flat = (sides == 0) | ((np.abs(angle - np.pi) < _ANGLE) & ~is_mixed & ~(has_flux & changes))
+    # Curved facets that follow a smooth side meet at a small kink of their own.
+    kink = _ANGLE + (
+        fans.extremes(_KINK * grid.local_misfits()[:, None])[1].clip(max=0.05) if grid.misfit else 0
+    )
+    is_flat = (sides == 0) | ((np.abs(angle - np.pi) < kink) & ~is_mixed & ~(has_flux & changes))
     # A wall inside the domain has two sides, and is straight where its two facets' directions cancel.
     is_flat |= (sides == 4) & (held == 4) & (fans.bend(boundary.facets(grid, "dirichlet")) < 10 * _ANGLE)
     is_plain = all(isinstance(c, LITERALS) for c in terms.in_cells()) and grid.geometry_degree == 1

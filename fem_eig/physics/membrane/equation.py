@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from fem_eig.coefficients.coefficient import Coefficient, cellwise
+from fem_eig.coefficients.coefficient import Coefficient
 from fem_eig.coefficients.irregularities import poles
 from fem_eig.coefficients.quadrature import highest_degree
-from fem_eig.coefficients.sampling import Sampler, can_evaluate
+from fem_eig.coefficients.sampling import Sampler, can_evaluate, discontinuous_space
 from fem_eig.coefficients.terms import Terms
 from fem_eig.coefficients.trees import LITERALS, Expr, scalar_form
 from fem_eig.errors import InputError, InputWarning
@@ -17,8 +18,9 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid
 from fem_eig.physics.base import MissingIntegrals, Physics, first_vertex
+from fem_eig.physics.lines import singular_lines
 from fem_eig.physics.membrane.binding import add_pole_waves, add_surface_waves, confinement
-from fem_eig.physics.membrane.corners import corner_exponents
+from fem_eig.physics.membrane.corners import find_corners
 from fem_eig.physics.membrane.pole_quadrature import find_missing_integrals
 from fem_eig.physics.membrane.poles import Poles, find_poles
 from fem_eig.physics.singularities import SMOOTH, Singularities
@@ -77,9 +79,9 @@ class Membrane(Physics):
         on_facets = [c * u * v * ds(number) for number, (_, c) in enumerate(sides)]
         potential = terms.potential
         if (missing := self.missing_integrals(grid, terms, u.ufl_element().embedded_superdegree)) is not None:
-            potential += cellwise(
-                grid, np.bincount(missing.cells, missing.values, grid.num_cells) / grid.volumes
-            )
+            added = fem.Function(discontinuous_space(grid, missing.degree))
+            added.x.array[added.function_space.dofmap.list[missing.cells]] = missing.profiles
+            potential += added
         a = sum(on_facets[: len(terms.robin)], (energy + potential * u * v) * dx)
         b = sum(on_facets[len(terms.robin) :], terms.density * u * v * dx)
         return a, b
@@ -98,10 +100,17 @@ class Membrane(Physics):
 
     def singularities(self, grid: Grid, terms: Terms) -> Singularities:
         found = self._poles(grid, terms)
-        corners = corner_exponents(grid, terms, self.boundary, found.is_degenerate)
-        exponents = np.minimum(corners, found.exponents)
-        along_edges = (corners < SMOOTH).any(axis=1) & (grid.tdim == 3)
-        return Singularities(exponents, np.minimum(exponents.min(axis=1), found.in_cells), along_edges)
+        at_poles = Singularities.at_points(found.exponents)
+        if found.hardy:
+            ends = reference.entities(grid.tdim, 1)
+            lines = singular_lines(grid, np.where(found.lines, found.exponents[:, ends].min(axis=2), SMOOTH))
+            at_poles.lines, at_poles.on_lines, at_poles.corners = (
+                lines.lines,
+                lines.on_lines,
+                lines.corners * (grid.tdim == 2),
+            )
+        at_poles.in_cells = np.minimum(at_poles.in_cells, found.in_cells)
+        return find_corners(grid, terms, self.boundary, found.is_degenerate).joined(at_poles)
 
     def waves(self, grid: Grid, terms: Terms, value: float) -> Waves:
         held, found = self.boundary.facets(grid, "dirichlet"), self._poles(grid, terms)

@@ -2,7 +2,8 @@
 
 A rule misses a fixed share of the integral of r^b over a cell, however small the cell. For b near -1 in one
 dimension no mesh in floating point makes that negligible. The missing part is therefore added to the
-potential as a constant on that cell, which leaves an error one power of h smaller.
+potential on that cell, in the shape of the polynomial whose moments are those of a point mass at the pole.
+That leaves an error one power of h smaller.
 """
 
 import numpy as np
@@ -14,6 +15,8 @@ from fem_eig.geometry.grid import Grid
 from fem_eig.physics.base import MissingIntegrals
 from fem_eig.runtime.parallel import Array
 
+_PROFILE_DEGREE = {1: 4, 2: 3, 3: 2}
+"""Half of what the rule has to spare beyond u v, plus one in 2-D and 3-D."""
 _LAYERS = 11
 _RATIO = 0.25
 """The layers reach to 2e-7 of the cell, where only the pole's leading term is left."""
@@ -36,8 +39,14 @@ def find_missing_integrals(grid: Grid, potential: Expr, at_poles: Array, rule: i
         best, other = (_integrate_by_layers(grid, potential, own, vertex, rough) for rough in (0, 1))
         used = (Sampler(grid, X, own)(potential) * reference.stretch(grid.jacobians(X, own))) @ weights
         values[vertices == vertex], doubts[vertices == vertex] = best - used, np.abs(best - other)
-    is_known = np.isfinite(values + doubts)
-    return MissingIntegrals(cells[is_known], vertices[is_known], values[is_known], doubts[is_known])
+    cells, vertices, values, doubts = (
+        each[np.isfinite(values + doubts)] for each in (cells, vertices, values, doubts)
+    )
+    degree = min(_PROFILE_DEGREE[grid.tdim], rule // 4)
+    phi = reference.basis(reference.lagrange(grid.tdim, degree), X)
+    profiles = np.linalg.inv((phi.T * weights) @ phi)[vertices]
+    integrals = (profiles @ phi.T * reference.stretch(grid.jacobians(X, cells))) @ weights
+    return MissingIntegrals(cells, vertices, values, doubts, degree, profiles * (values / integrals)[:, None])
 
 
 def _integrate_by_layers(grid: Grid, potential: Expr, cells: Array, vertex: int, rough: int) -> Array:

@@ -11,6 +11,7 @@ energy has no lower bound. Quadrature misses a part of the integral of a coeffic
 r^(d + b) and is often the larger error.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -25,7 +26,7 @@ from fem_eig.geometry import reference
 from fem_eig.geometry.domain import Domain
 from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.geometry.incidence import any_at_entities, max_at_entities, on_facets
-from fem_eig.physics.singularities import SMOOTH
+from fem_eig.physics.singularities import SMOOTH, cell_widths
 from fem_eig.runtime.parallel import Array, global_any, global_max
 
 _SPACING = 10.0
@@ -49,6 +50,8 @@ class Poles:
         is_released: (cell, vertex): whether a Dirichlet condition there has no effect in the limit.
         is_integrable: (cell, vertex): whether the pole is a point at which `pole_quadrature` applies.
         is_degenerate: (cell, vertex): whether the diffusion there is zero or infinite in some direction.
+        lines: (cell, local edge): whether the edge lies in a pole.
+        normals: (cell, vertex, gdim): the direction from the pole into the cell.
         hardy: Functions f that vanish at the poles, each with an H such that confining a state to where
             f is that small costs at least H A |grad f / f|^2.
     """
@@ -59,6 +62,8 @@ class Poles:
     is_released: Array
     is_integrable: Array
     is_degenerate: Array
+    lines: Array
+    normals: Array
     hardy: list[tuple[Expr, float]] = field(default_factory=list)
 
     def relief(self, points: Array, steps: Array) -> Array:
@@ -81,13 +86,16 @@ def find_poles(grid: Grid, terms: Terms, held: Array, domain: Domain, completes:
         completes: Whether the forms use `pole_quadrature`.
     """
     shape = (grid.num_cells, grid.tdim + 1)
-    found = Poles(np.full(shape, SMOOTH), np.full(shape[0], SMOOTH), *np.zeros((4, *shape), bool))
+    unbounded, released, integrable, degenerate = np.zeros((4, *shape), bool)
+    lines, normals = np.zeros((shape[0], math.comb(shape[1], 2)), bool), np.zeros((*shape, grid.gdim))
+    exponents, in_cells = np.full(shape, SMOOTH), np.full(shape[0], SMOOTH)
+    found = Poles(exponents, in_cells, unbounded, released, integrable, degenerate, lines, normals)
     branches = poles(terms.everywhere())
     diagonal = [row[i] for i, row in enumerate(terms.diffusion)]
     for function in dict.fromkeys(branches + smooth_factors(diagonal)):
         if not _may_vanish(function, domain):
             continue
-        codimensions = _codimensions(grid, function)
+        codimensions, lines = _find_zeros(grid, function)
         at_pole = codimensions <= grid.tdim
         if function in branches and not has_switches(function):
             found.in_cells[_nearly_vanishes(grid, function) & ~at_pole.any(axis=1)] = _UNMEASURED
@@ -95,7 +103,12 @@ def find_poles(grid: Grid, terms: Terms, held: Array, domain: Domain, completes:
             continue
         is_held = any_at_entities(grid, on_facets(grid.tdim, held, 0))[at_pole]
         with np.errstate(all="ignore"):
-            rays = Rays(grid, at_pole, domain.diameter, _SPACING ** np.arange(3))
+            cells = np.nonzero(at_pole)[0]
+            found.lines |= lines
+            found.normals[at_pole] = _logarithmic_gradient(
+                function, grid.centroids()[cells], 0.01 * cell_widths(grid)[cells]
+            )
+            rays = Rays(grid, at_pole, found.normals, domain.diameter, _SPACING ** np.arange(3))
             d = codimensions[at_pole]
             exponents, unbounded, released, integrable, hardy = _frobenius(
                 rays, function, terms, d, is_held, completes & (d == grid.tdim)
@@ -110,7 +123,7 @@ def find_poles(grid: Grid, terms: Terms, held: Array, domain: Domain, completes:
         found.hardy.append((function, global_max(grid.comm, np.nan_to_num(hardy))))
     if found.hardy:
         # As s nears 0, the error falls as 1 / log(1 / h), which is locally a power law too.
-        least = 0.5 / (4 + np.log(domain.diameter / grid.diameters))
+        least = 0.5 / (4 + np.log(domain.diameter / cell_widths(grid)))
         found.exponents = -max_at_entities(grid, -np.maximum(found.exponents, least[:, None]))
     return found
 
@@ -122,8 +135,13 @@ def _may_vanish(function: Expr, domain: Domain) -> bool:
     return bool(least <= 0 <= most)
 
 
-def _codimensions(grid: Grid, function: Expr) -> Array:
-    """(cell, vertex): of the largest entity there on which a function vanishes; tdim + 1 if there is none."""
+def _find_zeros(grid: Grid, function: Expr) -> tuple[Array, Array]:
+    """The mesh entities on which a function vanishes.
+
+    Returns:
+        By (cell, vertex), the codimension of the largest one there, or tdim + 1; and flags on the edges.
+    """
+    lines = np.zeros((grid.num_cells, math.comb(grid.tdim + 1, 2)), bool)
     corners, result = grid.corners(), np.full((grid.num_cells, grid.tdim + 1), grid.tdim + 1.0)
     centres = corners.mean(axis=1, keepdims=True)
     for dim in range(grid.tdim):
@@ -133,11 +151,13 @@ def _codimensions(grid: Grid, function: Expr) -> Array:
         # It must shrink to nothing on the way there, not merely become small.
         vanishes = (at < 0.1 * beside) & ((result[:, entities] <= grid.tdim).all(axis=2) | (dim == 0))
         if not global_any(grid.comm, vanishes):
-            return result
+            break
+        if dim == 1:
+            lines = any_at_entities(grid, vanishes, 1)
         cell, entity = np.nonzero(vanishes)
         result[cell[:, None], entities[entity]] = grid.tdim - dim
         result = -max_at_entities(grid, -result)
-    return result
+    return result, lines
 
 
 def _nearly_vanishes(grid: Grid, function: Expr) -> Array:
@@ -158,14 +178,14 @@ def _logarithmic_gradient(function: Expr, points: Array, steps: Array) -> Array:
 
 
 class Rays:
-    """Points on the line from each flagged (cell, vertex) through the cell's centroid.
+    """Points on a line from each flagged (cell, vertex), in its direction among `normals`.
 
     Their distances are `multiples` of the least that rounding allows in a domain of this diameter.
     """
 
-    def __init__(self, grid: Grid, flags: Array, diameter: float, multiples: Array) -> None:
+    def __init__(self, grid: Grid, flags: Array, normals: Array, diameter: float, multiples: Array) -> None:
         cells, starts = np.nonzero(flags)[0], grid.corners()[flags]
-        directions = grid.corners(cells).mean(axis=1) - starts
+        directions = normals[flags]
         nearest = np.maximum(1e-11 * diameter, 1e-11 * np.abs(starts).max(axis=1, initial=0))
         self.distances = nearest[:, None] * multiples
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)

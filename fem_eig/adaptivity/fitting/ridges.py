@@ -1,0 +1,62 @@
+"""Flat cells along a groove, a ridge or a front in a box, if it depends on one coordinate only.
+
+Bisection would have to make the cells as short as the feature is narrow, all along it.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from ufl import classes
+
+from fem_eig.adaptivity.fitting.peaks import hiding_cells
+from fem_eig.coefficients.sampling import evaluate
+from fem_eig.coefficients.trees import Expr, nodes, substitute
+from fem_eig.geometry import reference
+from fem_eig.geometry.box import product_grid
+from fem_eig.geometry.grid import Grid
+from fem_eig.runtime.parallel import Array, allgather
+
+_NARROW = 16
+"""A feature gets flat cells if it needs cells this many times thinner than the mesh has."""
+_LARGEST_STEP = 0.25
+"""Of the profile's range, across one cell. Bisection cannot make flat cells thinner later, only shorter."""
+_MOST_CUTS = 100
+"""A profile that needs more oscillates throughout, and is left to bisection."""
+
+
+def follow_ridges(grid: Grid, profiles: list[Expr], tol: float) -> Grid:
+    """A box's first mesh, made again with the planes that resolve its narrow profiles. Collective.
+
+    Args:
+        grid: A product of divided intervals, as `Box` makes it.
+        profiles: Terms of the coefficients, as `irregularities.profiles` finds them.
+        tol: As for `hiding_cells`.
+    """
+    coordinates = [[node for node in nodes(each) if isinstance(node, classes.Indexed)] for each in profiles]
+    ridges = [
+        (profile, used[0].ufl_operands) for profile, used in zip(profiles, coordinates) if len(used) == 1
+    ]
+    if not ridges:
+        return grid
+    first = [np.unique(allgather(grid.comm, np.unique(x))) for x in grid.corners().reshape(-1, grid.gdim).T]
+    axes = list(first)
+    for profile, (x, (index,)) in ridges:
+        on_line = substitute(
+            profile, lambda node, _, x=x: x[0] if isinstance(node, classes.Indexed) else None
+        )  # type: ignore[misc]
+        points = _resolve_on_line(on_line, axes[int(index)], tol)
+        if points is not None and _NARROW * np.diff(points).min() <= np.diff(first[int(index)]).min():
+            axes[int(index)] = points
+    return grid if sum(map(len, axes)) == sum(map(len, first)) else product_grid(grid.comm, axes)
+
+
+def _resolve_on_line(profile: Expr, points: Array, tol: float) -> Array | None:
+    """The points, with as many midpoints as a profile of x[0] needs; None if that is too many."""
+    for _ in range(_MOST_CUTS):
+        line = product_grid(MPI.COMM_SELF, [points])
+        values = evaluate(profile, line.points(reference.lattice(1, 4)))
+        hiding = hiding_cells(line, profile, tol) | (np.ptp(values, axis=1) > _LARGEST_STEP * np.ptp(values))
+        if not hiding.any():
+            return points
+        if len(points := np.union1d(points, line.centroids()[hiding])) > _MOST_CUTS:
+            break
+    return None

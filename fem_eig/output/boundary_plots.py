@@ -64,7 +64,7 @@ def _add_name(axes: Any, place: Array, name: str, taken: list[Array], spacing: f
         spot,
         ha="center",
         va="center",
-        fontsize=9,
+        fontsize=11,
         parse_math=False,
         bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.85, "linewidth": 0.4},
         arrowprops={"arrowstyle": "-", "linewidth": 0.6} if spot[1] != place[1] else None,
@@ -100,7 +100,7 @@ def _sample_faces(grid: Grid, groups: list[Groups]) -> Drawing:
                     inner = np.argwhere(clearance >= 0.8 * clearance.max())
                     row, column = inner[np.abs(inner - inner.mean(axis=0)).sum(axis=1).argmin()]
                     place = np.array([window[1].start + column, window[0].start + row])
-                    _add_name(axes, place, names[label][0], taken, 0.04 * camera.pixels)
+                    _add_name(axes, place, names[label][0], taken, 0.05 * camera.pixels)
             borders = (labels != np.roll(labels, 1, 0)) | (labels != np.roll(labels, 1, 1))
             add_image(axes, colours * np.where(borders, 0.15, brightness)[..., None], camera)
             axes.set_title("from above" if camera.elevation > 0 else "from below, and the other side")
@@ -127,7 +127,7 @@ def _sample_edges(grid: Grid, groups: list[Groups]) -> Drawing:
         for label, (name, _) in names.items():
             middles = lines[labels == label].mean(axis=1)
             place = middles[np.linalg.norm(middles - middles.mean(axis=0), axis=1).argmin()]
-            _add_name(axes, place, name, taken, 0.04 * extent.max())
+            _add_name(axes, place, name, taken, 0.05 * extent.max())
         axes.set(aspect="equal", xlabel="x", ylabel="y")
         axes.margins(0.08)
         return figure

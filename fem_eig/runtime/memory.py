@@ -50,15 +50,15 @@ def cgroup_headroom(root: Path = Path("/")) -> float:
 def available_bytes(comm: Comm) -> float:
     """The memory that all ranks together can still take, if the work is evenly shared. Collective.
 
-    The ranks of a node share its free memory, or their control group's. `ulimit -v` limits each rank.
+    The ranks of a node share its free memory, or their control group's. `ulimit -v` and `-d` limit each.
     """
     on_node = min(float(psutil.virtual_memory().available), cgroup_headroom())
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = on_node / node.Get_size()
     node.Free()
-    address_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_limit != resource.RLIM_INFINITY:
-        share = min(share, address_limit - psutil.Process().memory_info().vms)
+    for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            share = min(share, limit - getattr(psutil.Process().memory_info(), field, 0))
     return comm.size * comm.allreduce(share, MPI.MIN)
 
 

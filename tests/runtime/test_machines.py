@@ -1,13 +1,17 @@
-"""Caches that cannot hold code, and spaces that PETSc cannot number."""
+"""Caches that cannot hold code, spaces that PETSc cannot number, and limits on memory."""
 
 import os
+import resource
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
+from mpi4py import MPI
 
 from fem_eig import InputError
 from fem_eig.runtime import compiler, indices
+from fem_eig.runtime.memory import available_bytes
 
 
 @pytest.mark.parametrize("flag", ["ST_RDONLY", "ST_NOEXEC"])
@@ -38,3 +42,12 @@ def test_rows_are_counted_over_all_ranks_and_entries_on_each():
         indices.require_indices(most, 4 * most, 3)
     with pytest.raises(InputError, match=r"unknowns.*64-bit"):
         indices.require_indices(most + 1, most + 1, 1000)
+
+
+@pytest.mark.parametrize("kind", [resource.RLIMIT_AS, resource.RLIMIT_DATA])
+def test_each_ulimit_on_memory_counts(monkeypatch, kind):
+    limit = psutil.Process().memory_info().vms
+    monkeypatch.setattr(
+        resource, "getrlimit", lambda asked: [limit if asked == kind else resource.RLIM_INFINITY]
+    )
+    assert available_bytes(MPI.COMM_SELF) < limit

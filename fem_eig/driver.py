@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fem_eig import methods
@@ -15,6 +16,7 @@ from fem_eig.errors import InputError
 from fem_eig.methods.steps.entry import require_problem
 from fem_eig.methods.windows import window
 from fem_eig.options import Options, require_nested
+from fem_eig.problem.parameters import attach_parameters
 from fem_eig.problem.problem import Problem
 from fem_eig.runtime.parallel import collective
 from fem_eig.runtime.progress import phase, running
@@ -99,6 +101,7 @@ def solve(
         bounds=bounds,
         max_dofs=max_dofs,
     ).over(require_problem(problem).options)
+    options = replace(options, subdomains=attach_parameters(options.subdomains, problem.parameters))
     element = choose_element(problem, options.element, options.degree).name
     # An element that has no estimator has one degree, so choosing it chooses the degree.
     to_tolerance = bool(options.tol or not (options.degree or options.method or element not in ESTIMATORS))

@@ -51,11 +51,12 @@ class Spectrum(Result):
         """Draw a picture, which needs no display. Collective.
 
         Args:
-            kind: "modes", "convergence", "mesh" or "subdomains".
+            kind: "modes", "convergence", "mesh" or "subdomains"; or "interactive", for a view that turns,
+                which needs PyVista and one rank.
             path: A .png, .pdf, .svg or .jpg file to write it to.
 
         Returns:
-            A Matplotlib figure on rank 0, and None on the others.
+            A Matplotlib figure on rank 0, and None on the others. For "interactive", a `pyvista.Plotter`.
         """
         from fem_eig.output.plots import plot  # Matplotlib takes longer to load than a small solve to run.
 

@@ -1,4 +1,7 @@
-"""Interval arithmetic: an expression's range over boxes, so that nothing hides between samples."""
+"""Interval arithmetic: an expression's range over boxes, so that nothing hides between samples.
+
+Ends are not rounded outwards, so the ranges guide the mesh but prove nothing; `bernstein` does that.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +16,10 @@ from fem_eig.runtime.parallel import Array
 type Interval = tuple[Any, Any]
 
 _EVERYTHING = (-np.inf, np.inf)
+_MOST_BOXES = 500
+"""A point keeps a few boxes at every level, while along a curve their number doubles and soon passes this."""
+_SAME_POINT = 1e-7
+"""Zeros closer than this share of the box are one: rounding blurs a double zero by the root of eps."""
 
 
 def _hull(*values: Any) -> Interval:
@@ -86,7 +93,16 @@ _RULES: dict[type, Callable[..., Interval]] = {
 
 
 def enclose(expression: Expr, low: Array, high: Array) -> Interval:
-    """Bounds on an explicit expression over boxes, whose corners have the coordinate on the last axis."""
+    """Bound an expression over boxes. Not collective.
+
+    Args:
+        expression: A scalar in the coordinate alone.
+        low: (..., gdim): the lowest corner of each box.
+        high: (..., gdim): the highest.
+
+    Returns:
+        A lower and an upper bound, each (...). They are infinite where nothing is known.
+    """
     values: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
         for node in nodes(expression):
@@ -106,7 +122,16 @@ def enclose(expression: Expr, low: Array, high: Array) -> Interval:
 
 
 def isolated_zeros(expression: Expr, bounds: Array) -> Array | None:
-    """The points in a box where an expression vanishes; None if it does so on curves or surfaces."""
+    """Find where an expression vanishes, by halving boxes and dropping those whose range excludes zero.
+
+    Args:
+        expression: A scalar in the coordinate alone.
+        bounds: (gdim, 2): the box to search.
+
+    Returns:
+        The points (n, gdim), the same on every rank without communication. None if the zeros fill curves or
+        surfaces.
+    """
     dim, extent = len(bounds), bounds[:, 1] - bounds[:, 0]
     halves = np.indices([2] * dim).reshape(dim, -1).T
     low, size = bounds[None, :, 0], extent
@@ -116,12 +141,12 @@ def isolated_zeros(expression: Expr, bounds: Array) -> Array | None:
         low, size = low[(least <= 0) & (most >= 0)], size / 2
         if len(low) == 0:
             return low
-        if len(low) > 500:
+        if len(low) > _MOST_BOXES:
             return None
         low = (low[:, None] + halves * size).reshape(-1, dim)
     points = []
     while len(low):
-        same = (np.abs(low - low[0]) < 1e-7 * extent).all(axis=1)
+        same = (np.abs(low - low[0]) < _SAME_POINT * extent).all(axis=1)
         points.append(low[same].mean(axis=0) + size / 2)
         low = low[~same]
     return np.clip(points, *bounds.T)

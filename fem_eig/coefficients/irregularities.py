@@ -1,4 +1,8 @@
-"""Where coefficients are not smooth, or may vary quickly, read off their expression trees."""
+"""Where coefficients are not smooth, or may vary quickly, read off their expression trees.
+
+Each public function takes scalars in `scalar_form`. The lists that they return hold distinct expressions in
+the coordinate alone. None communicates.
+"""
 
 from collections.abc import Iterator
 
@@ -28,7 +32,7 @@ def _factors(expression: Expr) -> Iterator[Expr]:
 
 
 def level_sets(coefficients: list[Expr]) -> list[Expr]:
-    """Functions whose zeros hold every jump and kink. One that is itself kinked comes after its kinks."""
+    """List functions whose zero sets hold every jump and kink. One that has kinks comes after theirs."""
 
     def candidates() -> Iterator[Expr]:
         for node in (node for coefficient in coefficients for node in nodes(coefficient)):
@@ -42,7 +46,7 @@ def level_sets(coefficients: list[Expr]) -> list[Expr]:
 
 
 def has_hidden_jumps(coefficients: list[Expr]) -> bool:
-    """Whether a coefficient jumps where a Function that varies within cells crosses a threshold."""
+    """Tell whether a coefficient jumps where a Function that varies within cells crosses a threshold."""
     return any(
         isinstance(inner, classes.Coefficient) and inner.ufl_element().embedded_superdegree > 0
         for coefficient in coefficients
@@ -53,7 +57,7 @@ def has_hidden_jumps(coefficients: list[Expr]) -> bool:
 
 
 def poles(coefficients: list[Expr]) -> list[Expr]:
-    """Functions at whose zeros a coefficient has a pole or a branch point."""
+    """List the functions at whose zeros a coefficient has a pole or a branch point."""
 
     def candidates(node: Expr) -> Iterator[Expr]:
         if isinstance(node, classes.Condition):
@@ -81,7 +85,7 @@ def poles(coefficients: list[Expr]) -> list[Expr]:
 
 
 def smooth_factors(coefficients: list[Expr]) -> list[Expr]:
-    """The factors of each coefficient's smooth pieces: where one vanishes, so may the coefficient."""
+    """List the factors of each coefficient's smooth pieces: where one vanishes, so may the coefficient."""
 
     def candidates(node: Expr) -> Iterator[Expr]:
         if isinstance(node, classes.Condition):
@@ -97,7 +101,7 @@ def smooth_factors(coefficients: list[Expr]) -> list[Expr]:
 
 
 def profiles(coefficients: list[Expr]) -> list[Expr]:
-    """The continuous terms and factors that are not polynomials: any of them may be a narrow peak."""
+    """List the continuous terms and factors that are not polynomials: any of them may be a narrow peak."""
 
     def candidates(node: Expr) -> Iterator[Expr]:
         if isinstance(node, classes.Division):

@@ -5,5 +5,5 @@ SURPLUS = {0: 0, 1: 8, 2: 4, 3: 2}
 
 
 def highest_degree(dim: int, degree: int) -> int:
-    """The rule for elements of a degree, where coefficients are not low polynomials or cells are curved."""
+    """Return the quadrature degree over entities of a dimension, for rough coefficients or curved cells."""
     return 2 * degree + SURPLUS[dim]

@@ -54,12 +54,22 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Real: np.positive,
     classes.Indexed: lambda tensor, index: tensor[(..., *index)],
 }
+"""For each kind of UFL node, the NumPy function of its operands' values."""
 
 _KNOWN = (*OPERATIONS, *LITERALS, classes.MultiIndex, classes.SpatialCoordinate)
 
 
 def evaluate(expression: Expr, x: Array, function_values: Callable[[Any], Array] | None = None) -> Array:
-    """The expression at the points x, whose last axis is the coordinate. It may hold NaN."""
+    """Evaluate a scalar expression with NumPy. Not collective.
+
+    Args:
+        expression: In `scalar_form`, and accepted by `can_evaluate`.
+        x: (..., gdim): the points.
+        function_values: Gives a Function's values at those points, as (..., *shape), if it holds any.
+
+    Returns:
+        (...), read-only. It is NaN or infinite wherever the arithmetic is.
+    """
     values: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
         for node in nodes(expression):
@@ -77,7 +87,7 @@ def evaluate(expression: Expr, x: Array, function_values: Callable[[Any], Array]
 
 
 def can_evaluate(expression: Expr) -> bool:
-    """Whether `evaluate` knows every node."""
+    """Tell whether `evaluate` knows every node of an expression. It knows no derivative of a Function."""
     return all(
         isinstance(node, _KNOWN) or (isinstance(node, classes.Coefficient) and is_nodal(node))
         for node in nodes(expression)
@@ -85,7 +95,7 @@ def can_evaluate(expression: Expr) -> bool:
 
 
 def is_nodal(function: Any) -> bool:
-    """Whether a Function's values are plain sums over a scalar basis."""
+    """Tell whether each component of a Function is a plain sum over a scalar basis, as in Lagrange or DG."""
     element = function.ufl_element()
     if element.is_mixed or element.is_quadrature or element.is_symmetric:
         return False
@@ -94,14 +104,14 @@ def is_nodal(function: Any) -> bool:
 
 
 def cell_coefficients(function: Any, cells: Array | slice = ALL) -> Array:
-    """(cell, basis function, component) of a nodal Function, on owned cells."""
+    """Return a nodal Function's dofs on some owned cells, as (cell, basis function, component)."""
     V = function.function_space
     owned = V.dofmap.list[: V.mesh.topology.index_map(V.mesh.topology.dim).size_local]
     return function.x.array.reshape(-1, V.dofmap.bs)[owned[cells]]
 
 
 class Sampler:
-    """Evaluates expressions at the same reference points of some cells of a grid.
+    """Evaluates expressions at the same reference points of some cells of a grid. Not collective.
 
     Args:
         grid: The mesh.
@@ -114,7 +124,12 @@ class Sampler:
 
     @classmethod
     def on_facets(cls, grid: Grid, mask: Array) -> list["Sampler"]:
-        """One for each local facet, at points inside the facets that a (cell, local facet) mask flags."""
+        """Make a sampler for each local facet number, at points inside the facets that a mask flags.
+
+        Args:
+            grid: The mesh.
+            mask: (cell, local facet).
+        """
         tdim = grid.tdim
         inside = reference.barycentric(reference.quadrature(tdim - 1, 7)[0]) if tdim > 1 else np.ones((1, 1))
         corners = reference.vertices(tdim)[reference.entities(tdim, tdim - 1)]
@@ -122,18 +137,18 @@ class Sampler:
 
     @functools.cached_property
     def points(self) -> Array:
-        """(cell, point, gdim)."""
+        """The physical points, as (cell, point, gdim)."""
         return self._grid.points(self._X, self.cells)
 
     def __call__(self, expression: Expr) -> Array:
-        """(cell, point)."""
+        """Return a scalar expression's values, as (cell, point)."""
         if isinstance(expression, LITERALS):
             shape = len(self._grid.cell_labels[self.cells]), self._X.shape[-2]
             return np.broadcast_to(float(expression), shape)
         return evaluate(expression, self.points, self.function_values)
 
     def function_values(self, function: Any) -> Array:
-        """(cell, point, *shape) for a nodal Function."""
+        """Return a nodal Function's values, as (cell, point, *shape)."""
         element = function.ufl_element().basix_element
         phi = reference.basis(element, self._X.reshape(-1, self._grid.tdim))
         values = phi.reshape(*self._X.shape[:-1], element.dim) @ cell_coefficients(function, self.cells)
@@ -141,7 +156,7 @@ class Sampler:
 
 
 def interpolant(expression: Expr, grid: Grid, degree: int) -> Any:
-    """A discontinuous Function close to an expression that only FFCx can evaluate. Collective."""
+    """Interpolate an expression that only FFCx can evaluate into the DG space of a degree. Collective."""
     function = fem.Function(discontinuous_space(grid, degree, expression.ufl_shape))
     X = function.function_space.element.interpolation_points
     function.interpolate(compile_expression(expression, X, grid.msh))
@@ -149,5 +164,5 @@ def interpolant(expression: Expr, grid: Grid, degree: int) -> Any:
 
 
 def discontinuous_space(grid: Grid, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """Cell-wise polynomials, with the nodes of `reference.lagrange`."""
+    """Make the DG space of a degree and value shape, with the nodes of `reference.lagrange`. Collective."""
     return fem.functionspace(grid.msh, reference.ufl_lagrange(grid.tdim, degree, shape, discontinuous=True))

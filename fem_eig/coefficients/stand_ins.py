@@ -33,7 +33,8 @@ unknown, so that a fit cannot follow a jump by passing through all of them."""
 _RINGING = 0.05
 """A fit that misses a sample by this share of their range is no approximation, and may overshoot."""
 _SCAN = {1: 2**17, 2: 2**18, 3: 2**19}
-"""How many points scan the whole domain for narrow features: as many as take about a tenth of a second."""
+"""How many points scan the whole domain for narrow features. On first meshes of the unit box, the widest gap
+between them measures 1/75,000, 1/166 and 1/31. Halving that would cost 2^dimension times as many."""
 _LEAST_POINTS = {1: 64, 2: 128, 3: 256}
 """Of the scan in each cell, however small: about three for each unknown of a stand-in, or more."""
 _BLOCK = 2048
@@ -136,7 +137,8 @@ class Misfit:
     Attributes:
         integrals: Of |c - c_h|.
         peaks: The largest |c - c_h|.
-        unseen: By how much that exceeds the whole range of c_h, at a feature far narrower than the cell.
+        unseen: By how much that exceeds the whole range of c_h, so that c_h lacks some feature altogether.
+            It is zero once the cell is as small as any feature that the samples are meant to find.
         sizes: The integrals of |c_h|.
     """
 
@@ -147,13 +149,20 @@ class Misfit:
 
 
 class _Batch(NamedTuple):
-    """Sample points X in some cells, and the volumes (cell, point) that they stand for."""
+    """Some of the samples.
+
+    Attributes:
+        cells: (cell,): local numbers, with any repeats.
+        X: (point, tdim) or (cell, point, tdim): the reference points.
+        weights: (cell, point), or what broadcasts to that: the volumes that they stand for.
+        detail: The volume of the least feature that they are meant to find. None for points so near to a
+            facet that they may be rounded across it, or onto a pole.
+    """
 
     cells: Array
     X: Array
     weights: Array
-    is_interior: bool = True
-    """False for points so near to a facet that they may be rounded across it, or onto a pole."""
+    detail: Array | float | None
 
 
 def measure_misfit(expression: Expr, grid: Grid, is_stiffness: bool) -> Misfit:
@@ -182,16 +191,16 @@ def measure_misfit(expression: Expr, grid: Grid, is_stiffness: bool) -> Misfit:
         values = Sampler(grid, X, run)(expression)
         ranges[run] = np.ptp(values, axis=1)
         misfit.sizes[run] = np.abs(values) @ weights / weights.sum() * grid.volumes[run]
-    total = _SCAN[grid.tdim] * any(each.is_opaque for each in data)
-    counts = total * grid.volumes / allreduce(grid.comm, grid.volumes.sum())
+    detail = float(allreduce(grid.comm, grid.volumes.sum())) / _SCAN[grid.tdim]
+    counts = grid.volumes / detail * any(each.is_opaque for each in data)
     counts = 2 ** np.ceil(np.log2(counts.clip(_LEAST_POINTS[grid.tdim])))
     for batches in (
-        _scan(grid, counts),
+        _scan(grid, counts, detail),
         _line_facets(grid),
-        *(_place_witnesses(grid, d, counts) for d in data),
+        *(_place_witnesses(grid, d, counts, detail) for d in data),
     ):
-        for cells, X, weights, is_interior in batches:
-            exact = sample_exactly(expression, grid, X, cells, is_interior)
+        for cells, X, weights, least in batches:
+            exact = sample_exactly(expression, grid, X, cells, must_be_finite=least is not None)
             approximate = Sampler(grid, X, cells)(expression)
             with np.errstate(all="ignore"):
                 errors = np.abs(exact - approximate)
@@ -201,10 +210,10 @@ def measure_misfit(expression: Expr, grid: Grid, is_stiffness: bool) -> Misfit:
                 0  # At a pole of the expression itself, which has its own estimate.
             )
             np.add.at(misfit.integrals, cells, (weights * errors).sum(axis=1))
-            if is_interior:
-                is_narrow = weights * _LEAST_POINTS[grid.tdim] < 0.9 * grid.volumes[cells, None]
-                np.maximum.at(misfit.peaks, cells, errors.max(axis=1))
-                np.maximum.at(misfit.unseen, cells, (errors * is_narrow).max(axis=1) - ranges[cells])
+            if least is not None:
+                peaks = errors.max(axis=1)
+                np.maximum.at(misfit.peaks, cells, peaks)
+                np.maximum.at(misfit.unseen, cells, (peaks - ranges[cells]) * (grid.volumes[cells] > least))
     return misfit
 
 
@@ -219,13 +228,13 @@ def _spread_evenly(tdim: int, start: int, stop: int) -> Array:
     return np.diff(np.sort(cube, axis=1), axis=1, prepend=0)
 
 
-def _scan(grid: Grid, counts: Array) -> Iterator[_Batch]:
+def _scan(grid: Grid, counts: Array, detail: float) -> Iterator[_Batch]:
     """Evenly spread points, as many in each cell as `counts` says. Those are powers of two."""
     start, stop, most = 0, _LEAST_POINTS[grid.tdim], global_max(grid.comm, counts)
     while start < most:
         X = _spread_evenly(grid.tdim, start, stop)
         for cells in _split_in_step(grid.comm, np.flatnonzero(counts > start), len(X)):
-            yield _Batch(cells, X, (grid.volumes / counts)[cells, None])
+            yield _Batch(cells, X, (grid.volumes / counts)[cells, None], detail)
         start, stop = stop, stop + min(stop, _BLOCK)
 
 
@@ -244,13 +253,13 @@ def _line_facets(grid: Grid) -> Iterator[_Batch]:
     X = feet + _LAYERS[1:, None, None, None] * (apexes[:, None] - feet)
     shares = np.repeat(_LAYERS[:-1] * tdim / len(on_facet), math.prod(feet.shape[:2]))
     for cells in _split_in_step(grid.comm, np.arange(grid.num_cells), len(shares)):
-        yield _Batch(cells, X.reshape(-1, tdim), grid.volumes[cells, None] * shares, is_interior=False)
+        yield _Batch(cells, X.reshape(-1, tdim), grid.volumes[cells, None] * shares, None)
 
 
-def _place_witnesses(grid: Grid, data: Data, counts: Array) -> Iterator[_Batch]:
+def _place_witnesses(grid: Grid, data: Data, counts: Array, detail: float) -> Iterator[_Batch]:
     """The data's witnesses, on the ranks of their cells, where they are closer than the scan's points."""
     points, volumes = data.witnesses()
-    spacings = grid.volumes / counts
+    spacings = (grid.volumes / counts).clip(detail)
     # Evenly spread points are no lattice: it takes several for each of a lattice's to leave no gap.
     is_fine = volumes < 4 * global_max(grid.comm, spacings)
     if not global_any(grid.comm, is_fine):
@@ -261,4 +270,5 @@ def _place_witnesses(grid: Grid, data: Data, counts: Array) -> Iterator[_Batch]:
     # One on a facet may belong to the other side of a jump. The layers along the facets cover those.
     kept = np.flatnonzero((places.depths > 1e-6) & (volumes[places.rows] < 4 * spacings[places.cells]))
     for run in _split_in_step(grid.comm, kept, math.comb(_DEGREE[grid.tdim] + grid.tdim, grid.tdim)):
-        yield _Batch(places.cells[run], places.X[run, None], volumes[places.rows[run], None])
+        own = volumes[places.rows[run]]
+        yield _Batch(places.cells[run], places.X[run, None], own[:, None], own)

@@ -1,4 +1,4 @@
-"""Reading and rewriting UFL expression trees."""
+"""Reading and rewriting UFL expression trees. Nothing here communicates or compiles."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,22 +20,28 @@ LITERALS = (classes.ScalarValue, classes.Zero)
 
 
 def nodes(expression: Expr) -> Iterator[Expr]:
-    """Every distinct node, operands before what uses them."""
+    """Iterate over the distinct nodes, each after its operands."""
     return unique_post_traversal(expression)
 
 
 def contains(expression: Expr, *kinds: type) -> bool:
-    """Whether any node is of one of the kinds."""
+    """Tell whether any node is an instance of one of the UFL classes."""
     return any(isinstance(node, kinds) for node in nodes(expression))
 
 
 def has_switches(expression: Expr) -> bool:
-    """Whether the expression chooses between branches, and so may jump or kink."""
+    """Tell whether the expression chooses between branches, and so may jump or kink."""
     return contains(expression, classes.Conditional, classes.MinValue, classes.MaxValue)
 
 
 def substitute(expression: Expr, rule: Callable[[Expr, Callable[[Expr], Expr]], Expr | None]) -> Expr:
-    """Rewrite from the top. `rule(node, descend)` gives a node's replacement, or None to go on."""
+    """Rewrite an expression from its root down. A subtree that does not change is shared, not copied.
+
+    Args:
+        expression: Any UFL expression.
+        rule: Called as `rule(node, descend)`, once for each node that is reached. It returns the node's
+            replacement, or None to keep the node and rewrite its operands. `descend` rewrites any subtree.
+    """
     return _rewrite(expression, rule, {})
 
 
@@ -51,7 +57,7 @@ def _rewrite(node: Expr, rule: Callable[..., Expr | None], done: dict[int, Expr]
 
 
 def scalar_form(expression: Expr) -> Expr:
-    """A scalar expression without tensor algebra, derivatives of known things or free indices."""
+    """Rewrite a scalar with no tensor algebra or free indices, and with its derivatives carried out."""
     expression = ufl.as_ufl(expression)
     compound = (
         classes.CompoundTensorOperator,
@@ -75,7 +81,7 @@ def _is_gradient_of_argument(node: Expr) -> bool:
 
 
 def is_explicit(expression: Expr) -> bool:
-    """Whether the expression is a function of the coordinate and of nothing else on the mesh."""
+    """Tell whether an expression depends on the coordinate, and on no Function or other mesh quantity."""
     terminals = [node for node in nodes(expression) if node._ufl_is_terminal_]
     allowed = (*LITERALS, classes.MultiIndex, classes.SpatialCoordinate)
     return all(isinstance(node, allowed) for node in terminals) and contains(
@@ -84,7 +90,7 @@ def is_explicit(expression: Expr) -> bool:
 
 
 def polynomial_degree(expression: Expr) -> float:
-    """On a straight cell; infinite if the expression is no polynomial there."""
+    """Bound the degree of a scalar expression on a straight cell; infinity if it is no polynomial there."""
     degrees: dict[Expr, float] = {}
     for node in nodes(expression):
         inner = [degrees[operand] for operand in node.ufl_operands]
@@ -107,12 +113,12 @@ def polynomial_degree(expression: Expr) -> float:
 
 
 def is_polynomial(expression: Expr) -> bool:
-    """Whether it is one on each straight cell."""
+    """Tell whether a scalar expression is a polynomial on each straight cell."""
     return polynomial_degree(expression) < math.inf
 
 
 def has_second_derivatives(integrand: Expr) -> bool:
-    """Whether an integrand differentiates its trial or test function twice, however that is written."""
+    """Tell whether an integrand differentiates its trial or test function twice, however that is written."""
     depths: dict[Expr, float] = {}
     for node in nodes(integrand):
         inner = max((depths[operand] for operand in node.ufl_operands), default=-math.inf)
@@ -123,7 +129,14 @@ def has_second_derivatives(integrand: Expr) -> bool:
 
 
 def coefficient_tensor(integrand: Expr, gdim: int) -> Array | None:
-    """The coefficient of each product of (v, dv/dx, ...) with (u, du/dx, ...), if that is all there is."""
+    """Write a bilinear integrand as the sum of C_ij (D_i v) (D_j u), where D_0 u = u and D_k u = du/dx_k.
+
+    By bilinearity, C_ij is the integrand with D_i v and D_j u set to 1, and the other D to 0.
+
+    Returns:
+        C, a (gdim + 1, gdim + 1) array of UFL scalars. None if the integrand holds second derivatives, or a
+        quantity of the mesh such as the normal or the cell size.
+    """
     integrand, size = scalar_form(integrand), gdim + 1
     if has_second_derivatives(integrand) or any(
         isinstance(node, classes.GeometricQuantity) and not isinstance(node, classes.SpatialCoordinate)

@@ -3,18 +3,17 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import geometry
 from mpi4py import MPI
 
+from fem_eig.coefficients.location import CellFinder
 from fem_eig.coefficients.sampling import cell_coefficients
 from fem_eig.errors import InputError
 from fem_eig.geometry import reference
 from fem_eig.geometry.grid import Grid, chunks
-from fem_eig.geometry.reshaping import pull_back
-from fem_eig.runtime.parallel import Array, allreduce, global_max
+from fem_eig.runtime.parallel import Array, allreduce
 
-_INSIDE = -1e-8
-"""A point is in a cell if no barycentric coordinate is below this, so that rounding loses none on a side."""
+_SLACK = 1e-8
+"""A point may lie outside a cell by this share of it, so that rounding loses none on a side."""
 
 _WIDTH = 20
 """About how many numbers are held for each point, which sizes the chunks."""
@@ -33,27 +32,13 @@ class PointLocator:
 
     def __init__(self, grid: Grid, points: Array) -> None:
         self._grid, self._count = grid, len(points)
-        # A curved cell may bulge out of the box of its nodes.
-        slack = 1e-9 if grid.geometry_degree == 1 else 1e-2
-        padding = slack * global_max(grid.comm, grid.diameters)
-        tree = geometry.bb_tree(
-            grid.msh, grid.tdim, entities=np.arange(grid.num_cells, dtype=np.int32), padding=padding
-        )
-        boxes = geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - grid.gdim)]))
-        rows, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), np.array(boxes.array)
-        X = np.concatenate(
-            [pull_back(grid, cells[run], points[rows[run]]) for run in chunks(len(rows), _WIDTH)]
-        )
-        depths = reference.barycentric(X).min(axis=1)
-        order = np.lexsort((-depths, rows))
-        best = order[np.unique(rows[order], return_index=True)[1]]
         # A point of the true domain may lie outside the curved cells, by about their misfit.
-        best = best[depths[best] > min(_INSIDE, -10 * grid.misfit)]
+        rows, cells, X, _ = CellFinder(grid, max(_SLACK, 10 * grid.misfit)).find(points)
         claims = np.full(len(points), np.inf)
-        claims[rows[best]] = grid.comm.rank
+        claims[rows] = grid.comm.rank
         claims = allreduce(grid.comm, claims, MPI.MIN)
-        best = best[claims[rows[best]] == grid.comm.rank]
-        self._found, self._rows, self._cells, self._X = claims < np.inf, rows[best], cells[best], X[best]
+        own = claims[rows] == grid.comm.rank
+        self._found, self._rows, self._cells, self._X = claims < np.inf, rows[own], cells[own], X[own]
 
     def _allreduce(self, own: Array) -> Array:
         """(row, point) on every rank, from each rank's columns for its own points."""

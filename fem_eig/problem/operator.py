@@ -30,6 +30,12 @@ class Operator:
     """A problem on one grid. It asks the physics once for each thing, and keeps the answer.
 
     Every property but `wrap` is collective the first time that it is read.
+
+    Attributes:
+        problem: What is to be solved.
+        grid: The mesh.
+        physics: The problem's equation.
+        boundary: Its conditions.
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
@@ -37,7 +43,7 @@ class Operator:
         self.boundary = self.physics.boundary
 
     def on(self, grid: Grid) -> "Operator":
-        """The same problem on another grid."""
+        """Return the same problem on another grid. Not collective."""
         return self if grid is self.grid else Operator(self.problem, grid)
 
     @property
@@ -106,7 +112,7 @@ class Operator:
         return self.physics.singularities(self.grid, self.sampled_terms)
 
     def waves(self, value: float) -> Waves:
-        """How fast any state up to an eigenvalue can vary. The operator must have `terms`. Collective."""
+        """Bound how fast a state with an eigenvalue up to `value` can vary. It needs `terms`. Collective."""
         assert self.sampled_terms is not None
         return self.physics.waves(self.grid, self.sampled_terms, value)
 
@@ -122,7 +128,14 @@ class Operator:
             self.warn_of_contacts("but on a given mesh the parts share an unknown there")
 
     def warn_of_contacts(self, consequence: str) -> Array:
-        """Warn if parts of the mesh meet in a vertex, and flag those (cell, vertex). Collective."""
+        """Warn if parts of the mesh meet in no more than a vertex or an edge. Collective.
+
+        Args:
+            consequence: The clause of the warning that says what the solver does there.
+
+        Returns:
+            (cell, vertex): flags the contacts.
+        """
         contacts = np.zeros((self.grid.num_cells, self.grid.tdim + 1), bool)
         if not isinstance(self.problem.domain, Box):  # A box has none, and may have a million cells.
             contacts = find_contacts(self.grid)
@@ -135,5 +148,5 @@ class Operator:
         return contacts
 
     def forms(self, u: Expr, v: Expr) -> tuple[ufl.Form, ufl.Form]:
-        """The forms a and b for a trial and a test function, without a choice of quadrature. Collective."""
+        """Return the forms a(u, v) and b(u, v) on the grid, with no choice of quadrature. Collective."""
         return self.physics.forms(self.grid, self.terms, u, v)

@@ -25,7 +25,7 @@ class Problem:
     - a table (x, values), (x, y, values) or (x, y, z, values), which is linear between its points.
 
     A NumPy function is known only by samples. The error bars then assume that it has no feature narrower than
-    about 1/50,000 of the domain in 1-D, 1/250 in 2-D or 1/40 in 3-D.
+    about 1/50,000 of the domain in 1-D, 1/150 in 2-D or 1/30 in 3-D.
 
     Args:
         domain: From `box`, `polygon`, `ball`, `radial` or `read_mesh`; or a DOLFINx simplex mesh,

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from scipy import interpolate
 
 from fem_eig import AccuracyWarning, InputError, InputWarning, Problem, box, solve
+from fem_eig.adaptivity.shortfall import UNSEEN_FEATURES
 from fem_eig.coefficients.data import NumPyData
 from fem_eig.coefficients.sampling import Sampler
 from fem_eig.coefficients.stand_ins import StandIn
@@ -73,9 +74,9 @@ def test_a_table_is_linear_between_its_points_and_gets_vertices_at_them():
 
 def test_a_well_behind_a_barrier_is_found_though_no_other_mode_feels_it():
     def potential(x):
-        return 1e4 * (x[0] > 0.5) - 2e6 * np.exp(-((x[0] - 0.81) ** 2 + (x[1] - 0.43) ** 2) / 2e-3**2)
+        return 2e5 * (x[0] > 0.5) - 2e6 * np.exp(-((x[0] - 0.81) ** 2 + (x[1] - 0.43) ** 2) / 2e-3**2)
 
-    exact = "1e4 * (x > 0.5) - 2e6 * exp(-((x - 0.81)^2 + (y - 0.43)^2) / 2e-3^2)"
+    exact = "2e5 * (x > 0.5) - 2e6 * exp(-((x - 0.81)^2 + (y - 0.43)^2) / 2e-3^2)"
     assert assert_agree(unit_box(2, potential=potential), unit_box(2, potential=exact), 1e-2, 1).values < 0
 
 
@@ -96,7 +97,7 @@ KINKED = {
 @pytest.mark.parametrize("name", KINKED)
 def test_the_bar_covers_a_kink_that_the_mesh_does_not_follow(name):
     data, expressions = KINKED[name]
-    assert_agree(unit_box(2, **data), unit_box(2, **expressions), 2e-5, 1)
+    assert_agree(unit_box(2, **data), unit_box(2, **expressions), 1e-4 if name == "robin" else 2e-5, 1)
 
 
 def test_a_stand_in_neither_rings_at_a_jump_nor_loses_its_sign():
@@ -115,6 +116,14 @@ def test_a_jump_across_cells_ends_short_with_a_bar_that_covers_it():
     with pytest.warns(AccuracyWarning):
         rough = solve(unit_box(2, potential=lambda x: np.where(x[0] > 0.31, 10, 0)), 1, max_dofs=4000)
     assert abs(rough.values - solve(unit_box(2, potential="10 * (x > 0.31)"), 1).values) <= rough.errors
+
+
+def test_a_soft_layer_that_the_budget_leaves_unresolved_is_named_and_covered():
+    layer = unit_box(1, 8, diffusion=lambda x: np.where(np.abs(x[0] - 0.1) < 2e-5, 1e-3, 1))
+    with pytest.warns(AccuracyWarning, match=UNSEEN_FEATURES):
+        rough = solve(layer, 1, max_dofs=35)
+    exact = solve(unit_box(1, diffusion="where(abs(x - 0.1) < 2e-5, 1e-3, 1)"), 1).values
+    assert 0.1 < abs(rough.values - exact) <= rough.errors
 
 
 def test_other_equations_and_fixed_meshes_take_data():

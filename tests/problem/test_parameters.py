@@ -47,6 +47,7 @@ def test_parameters_reach_matrices_regions_and_robin_sides_under_any_name():
     )
     plain = Problem(square, [[2, 0], [0, "3 + x"]], 25, boundary={"xmax": {"robin": 3}})
     assert solve(named, 2, degree=2).values == pytest.approx(solve(plain, 2, degree=2).values, rel=1e-9)
+    assert solve(named, 1, degree=2, subdomains=["x < 1 / X", "x > 1 / X"]).converged
     assert Problem(square, kind="plate", poisson="nu", parameters={"nu": 0.3})._physics.poisson == 0.3
 
 

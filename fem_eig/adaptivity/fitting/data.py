@@ -23,6 +23,9 @@ _ZOOMS = 17
 def resolve_data(operator: Operator, tol: float, most_cells: int) -> tuple[Grid, bool]:
     """Refine until no cell hides a feature of the data, and the stand-ins fit it roughly. Collective.
 
+    The error bars cannot do this job. A well behind a barrier moves none of the modes that were found without
+    it, and yet may hold the lowest one.
+
     Args:
         operator: The problem on the first mesh.
         tol: Features below a tenth of this share of a coefficient's mean size are left alone.

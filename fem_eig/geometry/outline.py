@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from fem_eig.errors import InputError
 from fem_eig.geometry.gmsh_model import Nodes, gmsh_model
-from fem_eig.geometry.grid import INTERIOR, Cells, chunks
+from fem_eig.geometry.grid import INTERIOR, Cells
 from fem_eig.geometry.incidence import cells_per_facet, entities_of, look_up
 from fem_eig.runtime.parallel import Array
 
@@ -19,6 +19,10 @@ _SHARP = np.radians(35)
 """A corner below this is left as one triangle: refinement could not give it better angles."""
 _MOST_EXTRA_SEGMENTS = 10_000
 """That grading may add. A long, thin gap would otherwise ask for its length over its width."""
+_MANY_SEGMENTS = 100
+"""With so many short ones, cells must grow inwards. gmsh would fill the inside with cells of their size."""
+_GROWTH = 0.7
+"""Of the cell size with the distance from a short segment. Faster growth leaves badly shaped triangles."""
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -30,6 +34,12 @@ def _distance(points: Array, starts: Array, ends: Array) -> Array:
     along, offsets = ends - starts, points - starts
     fractions = ((offsets * along).sum(axis=-1) / (along**2).sum(axis=-1)).clip(0, 1)
     return np.linalg.norm(offsets - fractions[..., None] * along, axis=-1)
+
+
+def _pairs(found: Array) -> tuple[Array, Array]:
+    """Flatten a KDTree's lists of neighbours to the numbers of the query and of the neighbour."""
+    queries = np.repeat(np.arange(len(found)), [len(each) for each in found])
+    return queries, np.fromiter(itertools.chain.from_iterable(found), int)
 
 
 def _successors(loop_of: Array) -> Array:
@@ -64,30 +74,39 @@ class Outline:
         """Relative to the square on the bounding box's diameter."""
 
     def _refuse_contacts(self, names: list[str]) -> Array:
-        """Refuse edges that touch, and return each corner's distance from the edges not ending there."""
+        """Refuse edges that touch, and return each corner's distance from the nearby edges not ending there."""
         a, b, count = self._starts, self._ends, len(self._starts)
         if self._lengths.min() < RESOLUTION:
             raise InputError(
                 f"The polygon's {names[self._lengths.argmin()]} has no length, or less than {RESOLUTION:g} "
                 "of the whole. Remove the repeated vertex."
             )
-        clearances = np.empty(count)
-        for rows in chunks(count, count):
-            own, p, q = np.arange(count)[rows, None], a[rows, None], b[rows, None]
-            apart = (np.arange(count) != own) & (self._next != own)
-            distances = np.where(apart, _distance(p, a, b), np.inf)
-            clearances[rows] = distances.min(axis=1)
-            # The margin keeps rounding from making edges on one straight line cross.
-            crossing = (_cross(b - a, p - a) * _cross(b - a, q - a) < -1e-22 * self._lengths**2) & (
-                _cross(q - p, a - p) * _cross(q - p, b - p) < -1e-22 * self._lengths[own] ** 2
+        i, j = self._neighbours()
+        p, q = a[i], b[i]
+        distances = np.where(self._next[j] != i, _distance(p, a[j], b[j]), np.inf)
+        # The margin keeps rounding from making edges on one straight line cross.
+        sides = _cross(b[j] - a[j], p - a[j]) * _cross(b[j] - a[j], q - a[j]) < -1e-22 * self._lengths[j] ** 2
+        crossing = sides & (
+            _cross(q - p, a[j] - p) * _cross(q - p, b[j] - p) < -1e-22 * self._lengths[i] ** 2
+        )
+        for pair in np.flatnonzero(crossing | (distances < RESOLUTION))[:1]:
+            raise InputError(
+                f"The polygon intersects itself: {names[i[pair]]} and {names[j[pair]]} cross, touch or "
+                "overlap. List the vertices in order around a nonzero area, and keep holes clear of the "
+                "sides and of each other."
             )
-            for i, j in np.argwhere(crossing | (distances < RESOLUTION))[:1]:
-                raise InputError(
-                    f"The polygon intersects itself: {names[own[i, 0]]} and {names[j]} cross, touch or "
-                    "overlap. List the vertices in order around a nonzero area, and keep holes clear of the "
-                    "sides and of each other."
-                )
+        clearances = np.full(count, np.inf)
+        np.minimum.at(clearances, i, distances)
         return clearances
+
+    def _neighbours(self) -> tuple[Array, Array]:
+        """Return in order the pairs of distinct edges that may be nearer than the shorter one is long."""
+        count = len(self._lengths)
+        middles = (self._starts + self._ends) / 2
+        # The longer edge of a pair finds the shorter: half of each, and the gap, are below twice its length.
+        i, j = _pairs(KDTree(middles).query_ball_point(middles, 2 * self._lengths + RESOLUTION))
+        i, j = i[i != j], j[i != j]
+        return np.divmod(np.unique(np.concatenate([i * count + j, j * count + i])), count)
 
     def _refuse_stray_holes(self) -> None:
         """Refuse a hole outside the outer loop or inside another hole, by winding numbers."""
@@ -137,9 +156,8 @@ class Outline:
             along = points[following] - points
             lengths = np.linalg.norm(along, axis=1)
             long = lengths > 2.6 * np.minimum(lengths[following], lengths[np.argsort(following)])
-            near = KDTree(points).query_ball_point(points + along / 2, 0.61 * lengths)
-            segment = np.repeat(np.arange(len(near)), [len(each) for each in near])
-            offsets = points[list(itertools.chain.from_iterable(near))] - points[segment]
+            segment, near = _pairs(KDTree(points).query_ball_point(points + along / 2, 0.61 * lengths))
+            offsets = points[near] - points[segment]
             heights = self._inward[edges[segment]] * _cross(along[segment], offsets) / lengths[segment]
             long[segment[heights > RESOLUTION / 2]] = True
             halved = np.flatnonzero(long & ~fixed & (lengths > 2 * RESOLUTION))
@@ -157,17 +175,34 @@ class Outline:
         if (widths < size / 4).any():
             x0, y0 = np.array([hole.mean(axis=0) for hole in holes]).T
             gmsh.model.mesh.setSizeCallback(
-                lambda _dim, _tag, x, y, _z, own: min(own, (widths + 0.7 * np.hypot(x - x0, y - y0)).min())
+                lambda _dim, _tag, x, y, _z, own: min(
+                    own, (widths + _GROWTH * np.hypot(x - x0, y - y0)).min()
+                )
             )
+
+    def _grade_inwards(self, gmsh: Any, lengths: Array) -> None:
+        """Let the cell size grow with the distance from the segments, which gmsh numbers as their starts."""
+        field, octaves, limits = gmsh.model.mesh.field, np.floor(np.log2(lengths)), []
+        for octave in np.unique(octaves):
+            own = np.flatnonzero(octaves == octave)
+            distance, limit = field.add("Distance"), field.add("MathEval")
+            field.setNumbers(distance, "PointsList", (own + 1).tolist())
+            field.setString(limit, "F", f"{lengths[own].max():.12f} + {_GROWTH} * F{distance}")
+            limits.append(limit)
+        field.setNumbers(least := field.add("Min"), "FieldsList", limits)
+        field.setAsBackgroundMesh(least)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
 
     def triangulate(self, size: float) -> Cells:
         """Mesh the inside with triangles of at most about this size, relative to the diameter."""
         edges, fractions = self._graded_cuts(size)
         loop_of = self._loop_of[edges]
         segments = np.column_stack([np.arange(len(edges)), _successors(loop_of)])
+        starts = self._at(self._starts, edges, fractions)
+        lengths = np.linalg.norm(starts[segments[:, 1]] - starts, axis=1)
         with gmsh_model() as gmsh:
             geo = gmsh.model.geo
-            for tag, (x, y) in enumerate(self._at(self._starts, edges, fractions).tolist(), 1):
+            for tag, (x, y) in enumerate(starts.tolist(), 1):
                 geo.addPoint(x, y, 0, tag=tag)
             for start, end in (segments + 1).tolist():
                 geo.mesh.setTransfiniteCurve(geo.addLine(start, end, tag=start), 2)
@@ -175,7 +210,10 @@ class Outline:
             geo.addPlaneSurface([geo.addCurveLoop(lines.tolist()) for lines in loops])
             geo.synchronize()
             gmsh.option.setNumber("Mesh.MeshSizeMax", 1.2 * size)
-            self._grade_around_holes(gmsh, size)
+            if (lengths < size / 4).sum() >= _MANY_SEGMENTS:
+                self._grade_inwards(gmsh, lengths)
+            else:
+                self._grade_around_holes(gmsh, size)
             gmsh.model.mesh.generate(2)
             nodes = Nodes(gmsh)
             vertices, on_outline = nodes.simplices(2), nodes.simplices(0)[:, 0]

@@ -133,6 +133,8 @@ class _Mesher:
             if self._tdim == 3:
                 # Otherwise a small feature sets the size on every face and in every solid that it touches.
                 gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+                # Points without a size would ask for a tenth of the diameter.
+                gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
             gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-5 if self._tdim < 3 else 1e-3)
             if not gmsh.option.getNumber("Mesh.MeshSizeMin"):
                 # The curvature has no bound at the tip of a cone.
@@ -237,9 +239,7 @@ class _Mesher:
             more = np.column_stack([model.frame.lift(corners.mean(axis=1)), _SHRINK * edges.mean(axis=1)])
             return self.draft(size, misfit, np.vstack([spots, more]))
 
-        return Draft(
-            cells, carriers, project, finer, may_slide=not self._is_periodic, by_volume=self._tdim == 3
-        )
+        return Draft(cells, carriers, project, finer, may_slide=not self._is_periodic)
 
     def _mesh(self, size: float, spots: Array) -> tuple[Model, Array, dict[Entity, list[Block]]]:
         gmsh = self._gmsh

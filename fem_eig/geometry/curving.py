@@ -116,27 +116,30 @@ def misfits(nodes: Array, degree: int, carriers: Carriers, project: Projection) 
     return largest, shares
 
 
-def is_folded(nodes: Array, degree: int) -> Array:
-    """Flag the cells (cell, node, tdim) whose Jacobian comes near zero, or below.
+def is_folded(nodes: Array, degree: int, before: Array) -> Array:
+    """Flag the cells (cell, node, tdim) whose det J comes near zero, or below, relative to `before` (cell,).
 
     At a vertex it may vanish. It must where the shape has a cusp, as when an arc touches a line, and the
     cell's integrals stay finite.
     """
-    inside, at_vertices = _distortions(nodes, degree).T
+    inside, at_vertices = _distortions(nodes, degree, before).T
     return ~((inside > _LEAST_JACOBIAN) & (at_vertices > -_LEAST_JACOBIAN / 2))
 
 
-def distortions(nodes: Array, degree: int) -> Array:
+def distortions(nodes: Array, degree: int, before: Array | None = None) -> Array:
     """Return for each cell min det J / det J_straight, sampled on a lattice: 1 if straight, < 0 if folded.
 
     Args:
         nodes: (cell, node, tdim) of `reference.lagrange(tdim, degree)`.
         degree: Their degree.
+        before: (cell,), to stand for det J_straight.
     """
-    return _distortions(nodes, degree).min(axis=1)
+    if before is None:
+        before = reference.determinant(nodes[:, 1 : nodes.shape[2] + 1] - nodes[:, :1])
+    return _distortions(nodes, degree, before).min(axis=1)
 
 
-def _distortions(nodes: Array, degree: int) -> Array:
+def _distortions(nodes: Array, degree: int, before: Array) -> Array:
     """(cell, 2): the least off the vertices, and at them."""
     tdim, result = nodes.shape[2], np.empty((len(nodes), 2))
     slopes = _slopes_on_lattice(tdim, degree)
@@ -144,7 +147,7 @@ def _distortions(nodes: Array, degree: int) -> Array:
     for cells in chunks(len(nodes), slopes.shape[1] * tdim):
         relative = nodes[cells] - nodes[cells, :1]
         J = np.tensordot(relative, slopes, axes=(1, 2)).transpose(0, 3, 1, 2)
-        ratios = reference.determinant(J) / reference.determinant(relative[:, 1 : tdim + 1])[:, None]
+        ratios = reference.determinant(J) / before[cells, None]
         result[cells] = np.column_stack([ratios[:, ~at_vertex].min(axis=1), ratios[:, at_vertex].min(axis=1)])
     return result
 

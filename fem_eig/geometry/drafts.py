@@ -17,7 +17,7 @@ from fem_eig.geometry.curving import (
 )
 from fem_eig.geometry.grid import INTERIOR, Cells
 from fem_eig.geometry.incidence import entities_of, identify, look_up, on_facets
-from fem_eig.geometry.untangling import POOR_JACOBIAN, held, untangle
+from fem_eig.geometry.untangling import POOR_JACOBIAN, find_freedom, held, untangle
 from fem_eig.runtime.parallel import Array
 
 _SHAPE_DEGREE = 4
@@ -39,8 +39,6 @@ class Draft:
     """Meshes the shape again, with smaller cells at least around some given as (cell, vertex, gdim)."""
     may_slide: bool = True
     """Whether edges may bend within flat faces. On periodic sides they would no longer match."""
-    by_volume: bool = False
-    """Whether the mean misfit need only meet the target. A solid part's small features then cost little."""
 
 
 @dataclass
@@ -49,7 +47,8 @@ class Fit:
 
     cells: Cells
     misfit: float
-    """What is held against the target: the largest misfit, or the mean by volume."""
+    """What is held against the target: in a plane the largest misfit. In space it is the mean by
+    volume, since tetrahedra are dear and small features hold little of a mode."""
     poor: Array
     """(cell, vertex, gdim): the cells that fold, or else those that keep the misfit above the target."""
     is_folded: bool
@@ -73,7 +72,7 @@ def curve(draft: Draft, target: float, must_finish: bool) -> Fit:
     volumes = reference.determinant(corners[:, 1:] - corners[:, :1])
     is_bent = (np.hstack(list(carriers.values())) != STRAIGHT).any(axis=1)
     rounding = 2e-15 * np.abs(corners).max() / np.ptp(corners[is_bent], axis=1).max(axis=1).min()
-    goal = max(target, rounding)
+    goal, freedom = max(target, rounding), find_freedom(cells, carriers, draft.may_slide)
 
     def measure(nodes: Array, degree: int) -> Fit:
         largest, shares = misfits(nodes, degree, measured, project)
@@ -81,8 +80,8 @@ def curve(draft: Draft, target: float, must_finish: bool) -> Fit:
         vertices[cells.vertices] = nodes[:, : tdim + 1]
         curved = replace(cells, points=vertices, nodes=nodes if degree > 1 else None)
         curved.misfit, curved.cell_misfits = float(largest.max()), shares
-        parts = shares * np.abs(volumes) / np.abs(volumes).sum() if draft.by_volume else largest
-        misfit = float(parts.sum() if draft.by_volume else parts.max())
+        parts = shares * np.abs(volumes) / np.abs(volumes).sum() if tdim == 3 else largest
+        misfit = float(parts.sum() if tdim == 3 else parts.max())
         poor = (parts > parts.max() / 8) & (misfit > max(target, 4 * rounding))
         return Fit(curved, misfit, corners[poor], followed is not carriers)
 
@@ -102,8 +101,8 @@ def curve(draft: Draft, target: float, must_finish: bool) -> Fit:
                 break
             nodes, degree = bend(nodes, degree, followed, project, higher), higher
             if degree <= _SHAPE_DEGREE and rounds < _UNTANGLINGS:
-                nodes = untangle(cells, carriers, nodes, degree, draft.may_slide)
-            folded = is_folded(nodes, degree)
+                nodes = untangle(nodes, degree, *freedom, volumes)
+            folded = is_folded(nodes, degree, volumes)
             folded |= reference.determinant(nodes[:, 1 : tdim + 1] - nodes[:, :1]) / volumes <= 0
             if not folded.any():
                 fits.append(measure(nodes, degree))

@@ -74,7 +74,7 @@ class Outline:
         """Relative to the square on the bounding box's diameter."""
 
     def _refuse_contacts(self, names: list[str]) -> Array:
-        """Refuse edges that touch, and return each corner's distance from the nearby edges not ending there."""
+        """Refuse edges that touch, and return each corner's distance from nearby edges not ending there."""
         a, b, count = self._starts, self._ends, len(self._starts)
         if self._lengths.min() < RESOLUTION:
             raise InputError(

@@ -1,7 +1,7 @@
 """Unfolding curved cells, by bending and moving what the shape leaves free.
 
 A face that bulges into a flat cell folds it. The vertices and edges around such a cell get a displacement of
-degree 2 that minimises sum (_GOAL - det J / det J_straight)_+^2 over a lattice of points in each cell.
+degree 2 that minimises sum (_GOAL - det J / det J_before)_+^2 over a lattice of points in each cell.
 """
 
 from collections.abc import Callable
@@ -16,45 +16,43 @@ from fem_eig.geometry.incidence import entities_of, identify, on_facets
 from fem_eig.runtime.parallel import Array
 
 POOR_JACOBIAN = 0.15
-"""A cell with a lower det J / det J_straight is worked on."""
+"""A cell with a lower det J / det J_before is worked on."""
 _GOAL = 0.3
 """Above POOR_JACOBIAN, since a penalty leaves its constraint a little short."""
 _ITERATIONS = 40
 """Of L-BFGS. Only a valid mesh is wanted, not the best."""
 
 
-def untangle(cells: Cells, carriers: Carriers, nodes: Array, degree: int, may_slide: bool) -> Array:
+def untangle(nodes: Array, degree: int, dofs: Array, freedom: Array, before: Array) -> Array:
     """Raise the Jacobians of folded and nearly folded cells. Some may stay folded.
 
     Args:
-        cells: A whole mesh, for its connectivity and labels.
-        carriers: What its edges and faces lie on.
         nodes: (cell, node, tdim) of `reference.lagrange(tdim, degree)`.
         degree: Their degree, at least 2.
-        may_slide: Whether edges may bend within the flat faces of the shape.
+        dofs: (cell, vertices and then edges), their numbers.
+        freedom: (dof, tdim, tdim), the projector onto the directions in which each may move.
+        before: (cell,), det J before the cells were bent.
 
     Returns:
-        The new nodes. The boundary, the regions and the groups of facets keep their shapes.
+        The new nodes.
     """
     tdim = nodes.shape[2]
-    poor = ~(distortions(nodes, degree) > POOR_JACOBIAN)
+    poor = ~(distortions(nodes, degree, before) > POOR_JACOBIAN) & np.isfinite(nodes).all(axis=(1, 2))
     if not poor.any():
         return nodes
     # Scipy's optimisers are slow to import, and most meshes need none.
     from scipy.optimize import minimize
 
-    dofs = np.hstack([cells.vertices, len(cells.points) + identify(entities_of(cells.vertices, 1))])
-    freedom = _freedom(cells, carriers, dofs, may_slide)
     moving = np.unique(dofs[poor])
     moving = moving[freedom[moving].any(axis=(1, 2))]
     if len(moving) == 0:
         return nodes
-    patch = np.flatnonzero(np.isin(dofs, moving).any(axis=1))
+    patch = np.flatnonzero(np.isin(dofs, moving).any(axis=1) & np.isfinite(nodes).all(axis=(1, 2)))
     places = np.full(len(freedom), len(moving))
     places[moving] = np.arange(len(moving))
     places = places[dofs[patch]]
 
-    element, X = reference.lagrange(tdim, degree), reference.lattice(tdim, degree + 2)
+    element, X = reference.lagrange(tdim, degree), reference.lattice(tdim, min(degree + 2, 8))
     relative = nodes[patch] - nodes[patch, :1]
     straight = relative[:, 1 : tdim + 1].swapaxes(1, 2)
     # (cell, gdim, tdim, point). The last point stands for the straight cell, which must stay valid too.
@@ -62,10 +60,12 @@ def untangle(cells: Cells, carriers: Carriers, nodes: Array, degree: int, may_sl
     start = np.concatenate([start, straight[..., None]], axis=3)
     slopes = _hierarchical(reference.gradients, X)
     slopes = np.concatenate([slopes, slopes[:, :1] * (np.arange(dofs.shape[1]) <= tdim)], axis=1)
-    weights = np.append(np.ones(len(X)), len(X))
-    volumes = reference.determinant(straight)[:, None]
+    weights = np.append(np.ones(len(X)), len(X) * freedom[dofs[:, : tdim + 1]].any())
+    volumes = before[patch, None]
     heights = np.full(len(moving) + 1, np.inf)
-    np.minimum.at(heights, places, 1 / np.linalg.norm(reference.inverse(straight), axis=(1, 2))[:, None])
+    np.minimum.at(
+        heights, places, np.abs(volumes) / np.linalg.norm(reference.cofactors(straight), axis=(1, 2))[:, None]
+    )
     scaled = freedom[moving] * heights[:-1, None, None]
 
     def moves(x: Array) -> Array:
@@ -107,8 +107,15 @@ def held(cells: Cells, carriers: Carriers) -> Array:
     return between | (cells.facet_labels != INTERIOR) | (carriers[tdim - 1] != STRAIGHT)
 
 
-def _freedom(cells: Cells, carriers: Carriers, dofs: Array, may_slide: bool) -> Array:
-    """Return for each vertex and edge the projector (tdim, tdim) onto the directions in which it may move."""
+def find_freedom(cells: Cells, carriers: Carriers, may_slide: bool) -> tuple[Array, Array]:
+    """Return `dofs` and `freedom` for `untangle`, such that a whole mesh's labelled parts keep their shapes.
+
+    Args:
+        cells: The straight mesh.
+        carriers: What its edges and faces lie on.
+        may_slide: Whether edges may bend within the flat faces of the shape.
+    """
+    dofs = np.hstack([cells.vertices, len(cells.points) + identify(entities_of(cells.vertices, 1))])
     tdim, fixed = cells.points.shape[1], held(cells, carriers)
     freedom, edges = np.tile(np.eye(tdim), (dofs.max() + 1, 1, 1)), dofs[:, tdim + 1 :]
     freedom[dofs[np.hstack([on_facets(tdim, fixed, 0), on_facets(tdim, fixed, 1)])]] = 0
@@ -128,4 +135,4 @@ def _freedom(cells: Cells, carriers: Carriers, dofs: Array, may_slide: bool) -> 
         freedom[sides[differs]] = 0
     is_curved = carriers[1] != STRAIGHT
     freedom[edges[is_curved]] = freedom[entities_of(cells.vertices, 1)[is_curved]] = 0
-    return freedom
+    return dofs, freedom

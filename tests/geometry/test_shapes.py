@@ -133,8 +133,9 @@ def test_the_misfit_is_met_and_bounds_the_error_of_a_ball(dim, misfit):
     grid = domain.grid(100, misfit)
     true_volume = [4, 4 * np.pi, 32 * np.pi / 3][dim - 1]
     assert conforms(grid)
-    assert misfit / 1000 <= grid.misfit <= misfit
-    assert volume(grid) == pytest.approx(true_volume, rel=grid.misfit + 1e-14, abs=0)
+    mean = comm.allreduce(grid.local_misfits() @ grid.volumes) / true_volume
+    assert misfit / 1000 <= (mean if dim == 3 else grid.misfit) <= misfit
+    assert volume(grid) == pytest.approx(true_volume, rel=mean + 1e-14, abs=0)
     assert area(grid, domain.boundaries["boundary"]) == pytest.approx(true_volume * dim / 2, rel=1e-5)
     assert global_min(comm, distortions(grid.nodes(), grid.geometry_degree)) > 0.1
 

@@ -19,6 +19,7 @@ from fem_eig.geometry.reshaping import (
     on_facets,
     permitted_moves,
 )
+from fem_eig.physics.singularities import cell_widths
 from fem_eig.runtime.parallel import Array, allgather, global_any, global_max
 
 type Pins = Callable[[Grid], Array]
@@ -44,7 +45,7 @@ def _negligible(grid: Grid, values: Array) -> Array:
     """Per cell, how small a sample must be to count as zero, given rounding and the mesh's misfit."""
     extent = global_max(grid.comm, np.abs(grid.corners()))
     distance = 1e-14 * extent + 2 * grid.misfit * global_max(grid.comm, grid.diameters)
-    return np.ptp(values, axis=1) * distance / grid.diameters
+    return np.ptp(values, axis=1) * distance / cell_widths(grid)
 
 
 def crossed_cells(grid: Grid, levels: list[Expr]) -> Array:

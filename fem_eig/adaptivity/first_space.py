@@ -117,7 +117,14 @@ def _resolve_bound_states(operator: Operator, degree: int, most_cells: float) ->
         return operator
     sample = Sampler(grid, reference.quadrature(grid.tdim, 1)[0])
     value = 0.0 if terms.steklov else global_min(grid.comm, sample(terms.potential) / sample(terms.density))
-    return refine_until_resolved(operator, degree, value, lambda _: np.array(LARGEST_ERROR), most_cells)
+    # Layers are cheap, and with a few to spare the count can be settled on this first, small space.
+    return refine_until_resolved(
+        operator,
+        degree,
+        value,
+        lambda each: LARGEST_ERROR / (1 + 9 * (each.singular > each.smooth)),
+        most_cells,
+    )
 
 
 def _create_mesh(problem: Problem, cells: float, misfit: float) -> Operator:

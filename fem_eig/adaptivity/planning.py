@@ -25,6 +25,8 @@ _MOST_GROWTH = {1: 64, 2: 40, 3: 60}
 """How many times the cost may grow in a step: estimates on a coarse mesh do not reach further."""
 _MOST_HALVINGS = 3
 """Of a cell in one step, for the same reason."""
+_CLOSURE = {1: 0, 2: 0.15, 3: 1.0}
+"""How many neighbours conformity bisects for each of a cell's first few bisections."""
 _RING_DECAY = {False: 0.15, True: 0.25}
 """Per degree, of the error in the layers that replace a singular cell: at a point, and along a line."""
 _CORNER_SHARE = 0.6
@@ -149,7 +151,7 @@ class _Planner:
         # A flat layer cuts a cell in up to 2 tdim pieces, and leaves more cells on the line for the next.
         flat = lines * (tdim + found.lines.any(axis=1) * (tdim - 1) * tdim / 2 * lines)
         pieces = 2 ** (tdim * halvings) + 3 * (2 ** ((tdim - 1) * local) - 1)
-        pieces += (0.15 * (tdim - 1)) * np.minimum(pieces - 1, 2)  # Conformity bisects neighbours too.
+        pieces += _CLOSURE[tdim] * np.minimum(pieces - 1, tdim)
         pieces += tdim * points.sum(axis=1) + flat * (2**halvings + points.sum(axis=1))
         gained = np.where(on_line, lines * per_line, points.max(axis=1) * per_point) + np.maximum(
             local, halvings

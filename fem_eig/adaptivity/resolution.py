@@ -77,7 +77,7 @@ def dispersion_error(turns: Array, degree: int) -> Array:
 def measure_resolution(operator: Operator, degree: int, waves: Waves) -> Resolution:
     """The bounds for elements of a degree, given the operator's `waves` at an eigenvalue. Collective."""
     degree = max(degree + 1 - waves.order // 2, 1)  # Each further derivative in the energy costs one.
-    k = _spread(operator.grid, waves, degree)
+    k, weights = _spread(operator.grid, waves, degree)
     turns = np.sqrt(waves.turns**2 + (k**2 - waves.wavenumbers**2) * waves.sizes**2)
     exponents = operator.singularities.in_cells
     s, is_singular = np.minimum(exponents, 10), exponents < SMOOTH
@@ -90,27 +90,39 @@ def measure_resolution(operator: Operator, degree: int, waves: Waves) -> Resolut
     shut_out = k * widths / np.maximum(1, least * widths)
     walls = np.where(is_singular, 0, shut_out * np.minimum(1, dispersion_error(most * widths, degree)))
     return Resolution(
-        waves, k, _SHAPE[operator.grid.tdim] * dispersion_error(turns, degree) + walls, singular
+        waves,
+        k,
+        _SHAPE[operator.grid.tdim] * dispersion_error(turns, degree) + weights * walls,
+        weights * singular,
     )
 
 
-def _spread(grid: Grid, waves: Waves, degree: int) -> Array:
-    """Per cell, the wave number that makes the same error as the tails of states bound elsewhere.
+def _spread(grid: Grid, waves: Waves, degree: int) -> tuple[Array, Array]:
+    """Follow the tails of states from where they are bound, along the mesh's edges.
 
     A part of wave number q has fallen by exp(-q d) at a distance d, and its error goes as q^(2 p + 2). So
     the worst q up to k acts as k / (1 + 1.5 k d / (p + 1)). In a barrier all parts fall by exp(-kappa d).
+
+    Returns:
+        Per cell, the wave number that makes the same error; and the most that barriers leave of u^2.
     """
     corners, k = grid.corners(), max_at_entities(grid, np.maximum(waves.wavenumbers[:, None], waves.bound))
     distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
-    distances *= (waves.sizes / grid.diameters / (degree + 1))[:, None, None]
-    damping = np.exp(-waves.decays[:, :1, None] * distances)
+    distances *= (waves.sizes / grid.diameters)[:, None, None]
+    # A path along edges is up to half as long again as a straight one.
+    exponents, weights = -waves.decays[:, :1, None] * distances / 1.5, (k > 0).astype(float)
+    damping, fading, reach = (
+        np.exp(exponents / (degree + 1)),
+        np.exp(2 * exponents),
+        1.5 * distances / (degree + 1),
+    )
     negligible = 0.1 / global_max(grid.comm, waves.sizes)
     while True:
-        sources = k[:, None]
-        reached = (sources * np.minimum(1 / (1 + 1.5 * sources * distances), damping)).max(axis=2)
-        if not global_any(grid.comm, reached > 1.1 * k + negligible):
-            return k.max(axis=1)
-        k = max_at_entities(grid, reached)
+        reached = (k[:, None] * np.minimum(1 / (1 + k[:, None] * reach), damping)).max(axis=2)
+        left = (weights[:, None] * fading).max(axis=2)
+        if not global_any(grid.comm, (reached > 1.1 * k + negligible) | (left > 1.1 * weights + 1e-6)):
+            return k.max(axis=1), weights.max(axis=1)
+        k, weights = max_at_entities(grid, reached), max_at_entities(grid, left)
 
 
 @phase("mesh")

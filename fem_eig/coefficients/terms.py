@@ -60,13 +60,6 @@ class Terms:
         rows = enumerate(self.diffusion)
         return all(isinstance(a, ufl.classes.Zero) for i, row in rows for j, a in enumerate(row) if i != j)
 
-    @property
-    def is_isotropic(self) -> bool:
-        """Whether A is one expression times the identity."""
-        return self.is_diagonal and all(
-            row[i] == self.diffusion[0][0] for i, row in enumerate(self.diffusion)
-        )
-
     def in_cells(self) -> list[Expr]:
         """List the distinct coefficients of the cell integrals."""
         return list(

@@ -19,15 +19,18 @@ from fem_eig.runtime.parallel import Array, allgather, exscan
 def find_contacts(grid: Grid) -> Array:
     """Flag the (cell, vertex) at which the cells fall into parts that share no facet. Collective.
 
-    The cells around an ordinary boundary vertex have a link whose Euler characteristic is 1, and each
-    further part adds 1.
+    Around a boundary vertex, the cells less the inner facets, plus in 3-D the inner edges, number 1 for
+    each part. That is the Euler characteristic of an open disc.
     """
     tdim, vertices = grid.tdim, grid.entities(0)
-    euler = np.zeros(vertices.shape)
-    for dim in range(1, tdim + 1):
-        numbers, corners = grid.entities(dim), reference.entities(tdim, dim)
-        shares = 1 / sum_at(grid.index_map(dim), numbers)[numbers]
-        euler -= (-1) ** dim * shares @ np.eye(tdim + 1)[corners].sum(axis=1)
+    euler = np.ones(vertices.shape)
+    for dim in range(1, tdim):
+        numbers, is_outer = (
+            grid.entities(dim),
+            any_at_entities(grid, on_facets(tdim, grid.exterior, dim), dim),
+        )
+        shares = ~is_outer / sum_at(grid.index_map(dim), numbers)[numbers]
+        euler += (-1) ** (tdim - dim) * shares @ np.eye(tdim + 1)[reference.entities(tdim, dim)].sum(axis=1)
     on_boundary = any_at_entities(grid, on_facets(tdim, grid.exterior, 0))
     return on_boundary & (sum_at(grid.index_map(0), vertices, euler)[vertices] > 1.5)
 

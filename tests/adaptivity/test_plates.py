@@ -173,3 +173,10 @@ def test_the_chladni_demo(tmp_path):
     ratios = [float(line.split()[-1]) for line in output.splitlines() if line.split()[0].isdigit()]
     assert ratios == pytest.approx(np.sqrt(disk_values("free", 6)[3:] / disk_values("free", 4)[3]), rel=1e-3)
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_start_reuses_a_plates_mesh():
+    first = fem_eig.solve(unit_box(2, kind="plate", boundary=HINGED), 3, tol=1e-7)
+    second = fem_eig.solve(unit_box(2, kind="plate", boundary=HINGED, potential=5), 3, tol=1e-7, start=first)
+    assert_meets(second, unit_box_values(2, 3) ** 2 + 5, 1e-7)
+    assert [step["dofs"] for step in second.history] == [first.dofs] != [first.history[0]["dofs"]]

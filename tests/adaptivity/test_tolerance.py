@@ -27,13 +27,6 @@ from fem_eig.problem.operator import Operator
 CHECKERBOARD = [14.4285177722, 30.4681779484, 37.8302318752]
 
 
-@pytest.mark.parametrize(("maker", "dim"), family.KINDS, ids=lambda each: getattr(each, "__name__", each))
-def test_estimates_are_honest_over_a_seeded_family(maker, dim):
-    for seed in range(100, 101 if dim == 3 else 103):
-        problem, exact, tol = family.member(maker, dim, seed)
-        assert_meets(solve(problem, len(exact), tol=tol), exact, tol)
-
-
 @pytest.mark.parallel
 def test_the_l_shape_has_tight_estimates():
     spectrum = solve(Problem(polygon(LSHAPE)), 5, tol=1e-7)

@@ -99,12 +99,13 @@ def _ridge_exponents(fans: Fans, terms: Terms, boundary: Boundary, is_degenerate
     # A straight interface is regular, also where it meets a straight side at a right angle. A sector's two
     # inward normals sum to 2 sin(angle / 2), so their sum over a material tells whether it is one sector.
     is_regular = np.abs(around(fans.angles) - np.where(sides > 0, np.pi, 2 * np.pi)) < _ANGLE
-    for extreme in (least + least_shape, most + most_shape):
+    for extreme in fans.extremes(stiffness + shape):
         same = np.abs(stiffness + shape - extreme) < 2 * _CONTRAST
         span = fans.length(same[..., None] * fans.normals.sum(axis=2))
         is_regular &= np.abs(span - np.where(sides > 0, np.sqrt(2), 2)) < 10 * _ANGLE
         is_regular &= np.abs(around(same * fans.angles) - np.where(sides > 0, np.pi / 2, np.pi)) < 10 * _ANGLE
-    is_regular &= (sides == 0) | (~is_mixed & ~has_flux & terms.is_isotropic)
+        is_regular &= (sides == 0) | (np.abs(around(same * stretched) - np.pi / 2) < 10 * _ANGLE)
+    is_regular &= (sides == 0) | (~is_mixed & ~has_flux)
     # The checkerboard (Kellogg 1974) is the worst junction for a given contrast.
     root_contrast = np.exp((least - most) / 2 - (most_shape - least_shape))
     junctions = np.minimum(exponents, 1) * 4 / np.pi * np.arctan(root_contrast)

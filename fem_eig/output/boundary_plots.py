@@ -74,7 +74,8 @@ def _add_name(axes: Any, place: Array, name: str, taken: list[Array], spacing: f
 def _sample_faces(grid: Grid, groups: list[Groups]) -> Drawing:
     box = bounding_box(grid)
     surface = Surface(grid, np.ptp(box, axis=1).max() / 40 if grid.geometry_degree > 1 else np.inf)
-    names, views = _name_labels(grid, surface.labels, groups), []
+    names = _name_labels(grid, surface.labels, groups)
+    views: list[tuple[Camera, Array, Array]] = []
     unseen = set(names)
     for azimuth, elevation in _VIEWS:
         if len(views) == 2 and not unseen:

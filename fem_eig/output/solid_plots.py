@@ -38,7 +38,7 @@ def sample_solid(grid: Grid, functions: list[Any], titles: list[str]) -> Drawing
     brightness = front.shade()
 
     walls = functools.cache(lambda: 0.4 + 0.6 * Layer(comm, camera, surface.triangles, farthest=True).shade())
-    panels = []
+    panels: list[tuple[Camera, Array, str, Array | None]] = []
     for function, title in zip(functions, titles):
         peak = global_max(comm, np.abs(cell_coefficients(function))) or 1
         values = front.interpolate(surface.sample(function)) / peak

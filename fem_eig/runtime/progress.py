@@ -206,5 +206,5 @@ def record(degree: int, dofs: int, sweeps: int, values: Sequence[float], **more:
         seconds = run.comm.bcast(run.elapsed)
         run.history.append({**step, "values": [float(value) for value in values], "seconds": seconds, **more})
         errors = more.get("errors")
-        accuracy = f", largest estimated error {max(errors):.1e}" if errors else ""
+        accuracy = f", absolute errors up to {max(errors):.1e}" if errors else ""
         run.supervisor.log(f"step {len(run.history)} done: degree {degree}, {dofs} dofs{accuracy}")

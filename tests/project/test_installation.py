@@ -73,7 +73,8 @@ def test_the_dependencies_are_what_the_source_imports():
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
-    declared = names(PROJECT["dependencies"] + PROJECT["optional-dependencies"]["binary"])
+    extras = PROJECT["optional-dependencies"]
+    declared = names(PROJECT["dependencies"] + extras["binary"] + extras["view"])
     others = imported - sys.stdlib_module_names - FROM_DOLFINX - {"fem_eig"}
     assert others == declared - {"dolfinx-solver-real"}
 

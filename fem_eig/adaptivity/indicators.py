@@ -19,7 +19,7 @@ from fem_eig.runtime.progress import phase
 
 
 def _fluxes(modes: Modes, X: Array) -> tuple[Array, Array]:
-    """A grad u as (cell, point, direction, mode), and A, at reference points."""
+    """Evaluate the flux A grad u, as (cell, point, direction, mode), and A itself, at reference points X."""
     space, terms = modes.space, modes.space.operator.sampled_terms
     assert terms is not None
     A = terms.diffusion_at(Sampler(space.grid, reference.shrunk(X, 1e-9)))
@@ -29,7 +29,11 @@ def _fluxes(modes: Modes, X: Array) -> tuple[Array, Array]:
 
 
 def recovery(modes: Modes) -> Array:
-    """(cell, mode): the energy of the difference between the flux and its average at the nodes."""
+    """The recovery indicator, as (cell, mode). Collective.
+
+    With G the flux A grad u averaged at the nodes by volume, it is the integral over the cell of
+    (G - A grad u) . A^-1 (G - A grad u).
+    """
     space, grid = modes.space, modes.space.grid
     nodal, _ = _fluxes(modes, space.element.points)
     index_map, volumes = space.V.dofmap.index_map, grid.volumes[:, None]
@@ -45,10 +49,14 @@ def recovery(modes: Modes) -> Array:
 
 
 def flux_jump(modes: Modes) -> Array:
-    """(cell, mode): the cell's size times the squared jump of the normal flux over its inner facets."""
+    """The flux-jump indicator, as (cell, mode). Collective.
+
+    It is the cell's diameter times the integral of [A grad u . n]^2 over its interior facets.
+    """
     space, grid = modes.space, modes.space.grid
     tdim, X = grid.tdim, space.element.points
     flux, _ = _fluxes(modes, X)
+    # The gradient of the barycentric coordinate opposite a facet is its normal, over the cell's height.
     slopes = reference.inverse(grid.jacobians(X))
     slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)[
         :, :, reference.opposite_vertices(tdim)
@@ -82,7 +90,10 @@ INDICATORS = {"recovery": recovery, "flux-jump": flux_jump}
 
 
 def mark_bulk(grid: Grid, indicators: Array, share: float = 0.5) -> Array:
-    """Flags the fewest cells that hold this share of the indicators' sum (Doerfler 1996)."""
+    """Flag the fewest cells that hold this share of the indicators' sum (Doerfler 1996). Collective.
+
+    The threshold is found by bisection, so that nothing is sorted across ranks.
+    """
     wanted = share * allreduce(grid.comm, indicators.sum())
     low, high = 0.0, global_max(grid.comm, indicators)
     for _ in range(40):

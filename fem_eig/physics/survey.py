@@ -13,6 +13,7 @@ from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.runtime.parallel import Array, allreduce, collective, global_any, global_max, global_min
 
 _SAMPLES = 20_000
+"""Over the whole mesh, which takes a few milliseconds. A mesh with more cells gets one in each."""
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Survey:
     floor: float
     """The least V / rho, below which only a negative Robin coefficient can pull an eigenvalue."""
     floor_holds: bool
+    """Whether `floor` is a lower bound of the spectrum, as far as samples can tell."""
     scale: float
     """The size of the lowest eigenvalues' spacing, from the coefficients and the domain."""
     mass: Array
@@ -35,7 +37,17 @@ class Survey:
 
 
 def survey(terms: Terms, grid: Grid, diameter: float, order: int = 2) -> Survey:
-    """Check and measure the coefficients of an operator of the given order. Collective."""
+    """Check and measure an operator's coefficients, on a lattice of points in each cell. Collective.
+
+    Args:
+        terms: The coefficients.
+        grid: The mesh that they are defined on.
+        diameter: Of the domain. The scale is the geometric mean of A / rho over its power `order`.
+        order: Of the differential operator.
+
+    Raises:
+        InputError: If a coefficient is not finite, or the operator is not elliptic, at some sample.
+    """
     comm = grid.comm
     divisions = min(20, int((_SAMPLES / grid.total_cells) ** (1 / grid.tdim)))
     X = reference.quadrature(grid.tdim, 1)[0]
@@ -104,6 +116,7 @@ def _least_diffusion(terms: Terms, sample: Sampler) -> Array:
 
 
 def _on_facets(grid: Grid, mask: Array, coefficient: object, rule: str, above: float) -> Array:
+    """Sample a coefficient on the masked facets, and require it to be finite and more than `above`."""
     found = []
     for sample in Sampler.on_facets(grid, mask):
         values = sample(coefficient)

@@ -10,13 +10,28 @@ from fem_eig.geometry.grid import Grid, chunks
 from fem_eig.runtime.parallel import Array, global_max, global_min
 
 _BEAM = 6
+"""Times the dimension: how many pieces of a cell the search keeps. Interval bounds are loose on large
+pieces, so the one with the peak is not always the most promising."""
 _HALVINGS = 24
+"""Of a piece's width, which finds features down to 1e-7 of a cell."""
 _UNSEEN = 4
 """A cell hides a feature if the true range there is this many times what quadrature sees."""
 
 
 def hiding_cells(grid: Grid, profile: Expr, tol: float) -> Array:
-    """Flags the cells on which quadrature would miss, or badly misjudge, a part of the profile."""
+    """Flag the cells on which quadrature would miss, or badly misjudge, a feature. Collective.
+
+    A feature is missed if interval arithmetic leads to a value far outside those at the quadrature points. It
+    is misjudged if it spans much of the profile's range, and two rules disagree on its integral.
+
+    Args:
+        grid: The mesh.
+        profile: A scalar expression in the coordinates: a part of a coefficient that may vary quickly.
+        tol: Features lower than a tenth of this, relative to the profile's range, are ignored.
+
+    Returns:
+        A flag for each of this rank's cells.
+    """
     rules = [reference.quadrature(grid.tdim, degree) for degree in (9, 14)]
     closed = reference.lattice(grid.tdim, 2)
     seen_low, seen_high, low, high, doubt = np.zeros((5, grid.num_cells))
@@ -42,6 +57,7 @@ def hiding_cells(grid: Grid, profile: Expr, tol: float) -> Array:
 
 
 def _amplitude(grid: Grid, low: Array, high: Array) -> float:
+    """The width of the union of all cells' ranges. Collective."""
     return max(global_max(grid.comm, high) - global_min(grid.comm, low), 0.0)
 
 

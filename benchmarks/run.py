@@ -17,6 +17,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 from harness import heading, meets, run, tuned
@@ -59,8 +60,8 @@ def in_turn(rounds, *jobs):
     return medians
 
 
-def ours_checked(exact, allowed, name="fem_eig", **arguments):
-    result = run(name, OURS, **arguments)
+def ours_checked(exact, allowed, name="fem_eig", target=OURS, **arguments):
+    result = run(name, target, **arguments)
     assert meets(result, exact, allowed), f"we missed the accuracy: {result}"
     result.note = ", ".join(f"{key} {result.extras[key]}" for key in ("degree", "dofs", "sweeps"))
     return result
@@ -118,6 +119,29 @@ def headline():
         peer = tuned("NGSolve, hp mesh by hand", "with_ngsolve.lshape", *goal, meshes, count=10)
         ours = functools.partial(ours_checked, *goal, problem="lshape", count=10, tol=1e-8)
         headline_rows("L-shape, 10 values to 1e-8", *race(5, ours, peer))
+        solid_rows()
+
+
+def solids():
+    heading("work", "solver", "seconds", "ratio", "MB", "setting")
+    solid_rows()
+
+
+def solid_rows():
+    """A singular edge, and a curved CAD part that comes with gmsh, against NGSolve."""
+    exact, path = known("lshape", 3) + np.pi**2, str(Path(__file__).parent / "l_prism.geo")
+    goal = exact, 1e-5 * exact
+    meshes = [{"degree": p, "layers": 4, "size": 0.5, "ratio": 0.25} for p in (5, 6)]
+    peer = tuned("NGSolve, hp mesh by hand", "with_ngsolve.l_prism", *goal, meshes, count=3)
+    ours = functools.partial(ours_checked, *goal, target="with_fem_eig.part", path=path, count=3, tol=1e-5)
+    headline_rows("L-shaped prism, 3 values to 1e-5", *race(3, ours, peer))
+
+    job = {"path": str(Path(sys.prefix) / "share/doc/gmsh/examples/boolean/component8.step"), "count": 3}
+    exact = np.array(run("", "with_ngsolve.part", **job, degree=6, size=3.9).values)  # No closed form.
+    goal, meshes = (exact, 1e-3 * exact), [{"degree": p, "size": 3.9} for p in (4, 5)]
+    peer = tuned("NGSolve, mesh by hand", "with_ngsolve.part", *goal, meshes, **job)
+    ours = functools.partial(ours_checked, *goal, target="with_fem_eig.part", **job, tol=1e-3)
+    headline_rows("A STEP part, 3 values to 1e-3", *race(3, ours, peer))
 
 
 def other_peers():
@@ -243,7 +267,8 @@ def start_up():
 
 
 BENCHMARKS = {
-    each.__name__: each for each in (headline, other_peers, accuracy, scaling, many, multilevel, start_up)
+    each.__name__: each
+    for each in (headline, solids, other_peers, accuracy, scaling, many, multilevel, start_up)
 }
 
 if __name__ == "__main__":

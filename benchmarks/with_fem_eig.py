@@ -16,7 +16,16 @@ def solve(clock, problem, cells=None, **options):
     tables = read_tables(path, MPI.COMM_WORLD)
     if cells:
         tables["domain"]["cells"] = cells
-    spectrum = fem_eig.solve(build_problem(tables, path.parent, MPI.COMM_WORLD), **options, progress=False)
+    return _solve(clock, build_problem(tables, path.parent, MPI.COMM_WORLD), options)
+
+
+def part(clock, path, **options):
+    """The Dirichlet Laplacian in a CAD file."""
+    return _solve(clock, fem_eig.Problem(fem_eig.read_mesh(path)), options)
+
+
+def _solve(clock, problem, options):
+    spectrum = fem_eig.solve(problem, **options, progress=False)
     clock.phases = {name: seconds for name, seconds in spectrum.seconds.items() if name != "total"}
     clock.extras = {
         "dofs": spectrum.dofs,

@@ -4,6 +4,7 @@ import ngsolve as ngs
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+from netgen import occ
 from netgen.geom2d import SplineGeometry
 from ngsolve.meshes import MakeStructured3DMesh
 
@@ -39,7 +40,7 @@ def box3d(clock, cells, count, steps):
 
 
 def lshape(clock, count, degree, layers, size, ratio):
-    """Geometric layers at the corner, then shift-invert Lanczos on NGSolve's sparse Cholesky."""
+    """Geometric layers at the corner."""
     shape = SplineGeometry()
     corners = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]
     points = [shape.AppendPoint(*corner, hpref=int(corner == (0, 0))) for corner in corners]
@@ -47,7 +48,28 @@ def lshape(clock, count, degree, layers, size, ratio):
         shape.Append(["line", start, end], bc="wall")
     mesh = ngs.Mesh(shape.GenerateMesh(maxh=size))
     mesh.RefineHP(layers, ratio)
-    V = ngs.H1(mesh, order=degree, dirichlet="wall")
+    return _lowest_values(clock, mesh, degree, count)
+
+
+def l_prism(clock, count, degree, layers, size, ratio):
+    """Layers of prisms along the re-entrant edge."""
+    solid = occ.Box((-1, -1, 0), (1, 1, 1)) - occ.Box((0, -1, 0), (1, 0, 1))
+    solid.edges.Nearest((0, 0, 0.5)).hpref = 1
+    mesh = ngs.Mesh(occ.OCCGeometry(solid).GenerateMesh(maxh=size))
+    mesh.RefineHP(layers, ratio)
+    return _lowest_values(clock, mesh, degree, count)
+
+
+def part(clock, path, count, degree, size):
+    """A CAD file, on cells that are curved to the degree of the elements."""
+    mesh = ngs.Mesh(occ.OCCGeometry(path).GenerateMesh(maxh=size))
+    mesh.Curve(degree)
+    return _lowest_values(clock, mesh, degree, count)
+
+
+def _lowest_values(clock, mesh, degree, count):
+    """The Dirichlet Laplacian's, by shift-invert Lanczos on NGSolve's sparse Cholesky."""
+    V = ngs.H1(mesh, order=degree, dirichlet=".*")
     clock.book("mesh")
     a, b, _ = _pencil(V, lambda p, q: p * q * ngs.dx)
     clock.book("assembly")

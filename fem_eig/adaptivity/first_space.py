@@ -31,6 +31,7 @@ from fem_eig.spectrum import Spectrum
 _FIRST_DOFS = 30_000
 """A first step only guides the next, so on a fine first mesh it takes a lower degree to stay below this."""
 _MOST_FITTED_CELLS = 100_000
+"""However large the budget: a coefficient that needs more is rough all over, and fitting would not end."""
 _FITTED_SHARE = 1 / 3
 """Of the budget, at degree 4, that fitting the coefficients may use up."""
 _HIGH_UP = 100

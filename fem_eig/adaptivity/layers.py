@@ -18,6 +18,7 @@ from fem_eig.runtime.parallel import Array, global_any
 POINT_RATIO = {1: 0.25, 2: 0.35, 3: 0.35}
 """Of each layer's size to the last one's, by dimension. Steeper layers give simplices worse shapes."""
 LINE_RATIO = 0.25
+"""The same along a line, where the cells are flat anyway."""
 
 
 def _on_children(fine: Grid, values: Array) -> Array:

@@ -29,6 +29,7 @@ from fem_eig.runtime.progress import phase, report
 _SAFETY = 1.5
 """For what is of higher order in the correction, and for the cells on which the shift is least fair."""
 _MOST_STEPS = 200
+"""Of conjugate gradients. The energy usually stops growing within a tenth of these."""
 
 
 def richer_degree(tdim: int, degree: int) -> int:

@@ -17,8 +17,9 @@ from fem_eig.runtime.parallel import Array
 
 _PROFILE_DEGREE = {1: 4, 2: 3, 3: 2}
 """Half of what the rule has to spare beyond u v, plus one in 2-D and 3-D."""
-_LAYERS = 11
 _RATIO = 0.25
+"""Of each layer to the last, in the graded rule that finds the true integral."""
+_LAYERS = 11
 """The layers reach to 2e-7 of the cell, where only the pole's leading term is left."""
 
 

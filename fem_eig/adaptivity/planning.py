@@ -146,7 +146,7 @@ class _Planner:
         per_point, per_line = -math.log2(POINT_RATIO[tdim]), -math.log2(LINE_RATIO)
         lines = on_line * np.ceil(shrink / per_line)
         points = self._is_point * np.ceil(shrink / per_point)[:, None]
-        points += found.corners * _CORNER_SHARE * shrink[:, None] // per_point
+        points = points + found.corners * _CORNER_SHARE * shrink[:, None] // per_point
 
         # A flat layer cuts a cell in up to 2 tdim pieces, and leaves more cells on the line for the next.
         flat = lines * (tdim + found.lines.any(axis=1) * (tdim - 1) * tdim / 2 * lines)

@@ -40,13 +40,16 @@ def follow_ridges(grid: Grid, profiles: list[Expr], tol: float) -> Grid:
     first = [np.unique(allgather(grid.comm, np.unique(x))) for x in grid.corners().reshape(-1, grid.gdim).T]
     axes = list(first)
     for profile, (x, (index,)) in ridges:
-        on_line = substitute(
-            profile, lambda node, _, x=x: x[0] if isinstance(node, classes.Indexed) else None
-        )  # type: ignore[misc]
+        on_line = _along_first_axis(profile, x)
         points = _resolve_on_line(on_line, axes[int(index)], tol)
         if points is not None and _NARROW * np.diff(points).min() <= np.diff(first[int(index)]).min():
             axes[int(index)] = points
     return grid if sum(map(len, axes)) == sum(map(len, first)) else product_grid(grid.comm, axes)
+
+
+def _along_first_axis(profile: Expr, x: Expr) -> Expr:
+    """A profile of one coordinate, as the same function of x[0]."""
+    return substitute(profile, lambda node, _: x[0] if isinstance(node, classes.Indexed) else None)
 
 
 def _resolve_on_line(profile: Expr, points: Array, tol: float) -> Array | None:

@@ -45,9 +45,9 @@ def add_surface_waves(waves: Waves, grid: Grid, terms: Terms, value: float) -> N
     alphas, densities = np.zeros(grid.facet_labels.shape), [np.zeros(0)]
     for factor, side_terms in ((-1.0, terms.robin), (value, terms.steklov)):
         for mask, coefficient in side_terms:
-            for on_facet, sample in zip(alphas.T, Sampler.on_facets(grid, mask)):
+            for facet, sample in enumerate(Sampler.on_facets(grid, mask)):
                 values = sample(coefficient)
-                on_facet[sample.cells] += (factor * values).max(axis=1).clip(0)
+                alphas[sample.cells, facet] += (factor * values).max(axis=1).clip(0)
                 if side_terms is terms.steklov:
                     densities.append(values.ravel())
     if terms.steklov:

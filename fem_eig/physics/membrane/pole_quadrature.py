@@ -40,9 +40,8 @@ def find_missing_integrals(grid: Grid, potential: Expr, at_poles: Array, rule: i
         best, other = (_integrate_by_layers(grid, potential, own, vertex, rough) for rough in (0, 1))
         used = (Sampler(grid, X, own)(potential) * reference.stretch(grid.jacobians(X, own))) @ weights
         values[vertices == vertex], doubts[vertices == vertex] = best - used, np.abs(best - other)
-    cells, vertices, values, doubts = (
-        each[np.isfinite(values + doubts)] for each in (cells, vertices, values, doubts)
-    )
+    kept = np.isfinite(values + doubts)
+    cells, vertices, values, doubts = cells[kept], vertices[kept], values[kept], doubts[kept]
     degree = min(_PROFILE_DEGREE[grid.tdim], rule // 4)
     phi = reference.basis(reference.lagrange(grid.tdim, degree), X)
     profiles = np.linalg.inv((phi.T * weights) @ phi)[vertices]

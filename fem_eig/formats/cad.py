@@ -35,6 +35,8 @@ CAD_SUFFIXES = (".geo", ".step", ".stp", ".brep", ".brp", ".iges", ".igs")
 _CELLS_PER_TURN = {1: 12, 2: 12, 3: 6}
 """Around a circle, by dimension, where the file sets no sizes. Tetrahedra are dear, so they take the widest
 arcs that polynomials still follow quickly, and are made smaller only where they fold."""
+_MOST_PER_TURN = 48
+"""Such chords stay within 0.2 % of the radius, and so clear a wall of that thickness."""
 _GROWTH = 1.0
 """Of the cell size with the distance from a place that needs small cells: each layer doubles it."""
 _SHRINK = 0.4
@@ -133,9 +135,8 @@ class _Mesher:
             if self._tdim == 3:
                 # Otherwise a small feature sets the size on every face and in every solid that it touches.
                 gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-                # Points without a size would ask for a tenth of the diameter.
-                gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
-            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-5 if self._tdim < 3 else 1e-3)
+                # Points without a size ask for a tenth of the diameter. With curved faces, fewer cells fold.
+                gmsh.option.setNumber("Mesh.MeshSizeFromPoints", int(bool(self._curved)))
             if not gmsh.option.getNumber("Mesh.MeshSizeMin"):
                 # The curvature has no bound at the tip of a cone.
                 least = min(_LEAST_SIZE * self._diameter, size or math.inf)
@@ -236,7 +237,12 @@ class _Mesher:
 
         def finer(corners: Array) -> Draft:
             edges = np.linalg.norm(np.diff(corners[:, reference.entities(self._tdim, 1)], axis=2), axis=3)
-            more = np.column_stack([model.frame.lift(corners.mean(axis=1)), _SHRINK * edges.mean(axis=1)])
+            centres, sizes = model.frame.lift(corners.mean(axis=1)), _SHRINK * edges.mean(axis=(1, 2))
+            # A long cell may have survived a spot already, and needs a smaller one.
+            for spot in spots:
+                is_near = np.linalg.norm(centres - spot[:3], axis=1) < spot[3] / 2
+                sizes[is_near] = np.minimum(sizes[is_near], _SHRINK * spot[3])
+            more = np.column_stack([centres, sizes])
             return self.draft(size, misfit, np.vstack([spots, more]))
 
         return Draft(cells, carriers, project, finer, may_slide=not self._is_periodic)
@@ -249,8 +255,7 @@ class _Mesher:
             gmsh.option.setNumber("Mesh.MeshSizeMax", size)
             self._worker.call("__main__.limit_sizes", spots[:, :3], spots[:, 3], _GROWTH)
             if self._remeshable:
-                gmsh.model.mesh.clear(self._remeshable)
-                gmsh.model.mesh.generate(self._tdim)
+                self._generate()
             self._request = size, spots.tobytes()
         nodes = Nodes(gmsh)
         blocks = entity_blocks(gmsh, nodes, lambda entity: self._groups.get(entity, frozenset()))
@@ -258,6 +263,22 @@ class _Mesher:
             raise WorkerError(f"no cells in {numbered(self._tdim, empty)}")
         contents = Contents(nodes.points, [block for each in blocks.values() for block in each])
         return assemble(MPI.COMM_SELF, contents), nodes.points, blocks
+
+    def _generate(self) -> None:
+        """Mesh anew. The flat facets of a thin curved wall cut each other, so on failure arcs are halved."""
+        gmsh = self._gmsh
+        # An exception would leave gmsh locked.
+        gmsh.option.setNumber("General.AbortOnError", 1)
+        while True:
+            gmsh.model.mesh.clear(self._remeshable)
+            gmsh.model.mesh.generate(self._tdim)
+            if not (error := gmsh.logger.getLastError()):
+                break
+            per_turn = gmsh.option.getNumber("Mesh.MeshSizeFromCurvature")
+            if not (self._curved and 0 < per_turn < _MOST_PER_TURN):
+                raise WorkerError(error)
+            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 2 * per_turn)
+        gmsh.option.setNumber("General.AbortOnError", 2)
 
     def _carriers_of(self, vertices: Array, points: Array, blocks: dict[Entity, list[Block]]) -> Carriers:
         """Find the curved entity, as a place in `_carriers`, that each edge and face of the cells lies on."""

@@ -18,7 +18,7 @@ MAX_GEOMETRY_DEGREE = 10
 GEOMETRY_DEGREES = {tdim: range(2, MAX_GEOMETRY_DEGREE + 1, tdim - 1) for tdim in (2, 3)}
 """To try in turn. A trial is dear in space, and an odd degree gains little on a symmetric arc."""
 
-_LEAST_JACOBIAN = 0.02
+LEAST_JACOBIAN = 0.02
 """Of a curved cell, over the straight one's. It is only sampled, so it needs a margin above zero."""
 
 type Carriers = dict[int, Array]
@@ -123,7 +123,7 @@ def is_folded(nodes: Array, degree: int, before: Array) -> Array:
     cell's integrals stay finite.
     """
     inside, at_vertices = _distortions(nodes, degree, before).T
-    return ~((inside > _LEAST_JACOBIAN) & (at_vertices > -_LEAST_JACOBIAN / 2))
+    return ~((inside > LEAST_JACOBIAN) & (at_vertices > -LEAST_JACOBIAN / 2))
 
 
 def distortions(nodes: Array, degree: int, before: Array | None = None) -> Array:

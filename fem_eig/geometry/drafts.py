@@ -23,7 +23,7 @@ from fem_eig.runtime.parallel import Array
 _SHAPE_DEGREE = 4
 """By this degree a cell has its shape, and shows whether it folds."""
 _IN_LINE = np.cos(np.radians(150))
-"""Two parabolas along one smooth curve meet at more than this angle."""
+"""Two edges along one smooth curve meet at more than this angle."""
 _UNTANGLINGS = 4
 """Rounds of untangling and straightening, after which cells are only straightened."""
 
@@ -148,12 +148,15 @@ def _free_tangent_corners(cells: Cells, carriers: Carriers, project: Projection)
     too, an inner triangle is split at its centre.
     """
     tdim, corners = max(carriers) + 1, cells.points[cells.vertices]
-    nodes, edges = bend(corners, 1, carriers, project, 2), reference.entities(tdim, 1)
+    # The Jacobian at a vertex depends on the edges alone.
+    of_edges = {dim: on if dim == 1 else np.full_like(on, STRAIGHT) for dim, on in carriers.items()}
+    nodes = bend(bend(corners, 1, of_edges, project, 2), 2, of_edges, project, _SHAPE_DEGREE)
+    edges = reference.entities(tdim, 1)
     number = {(a, b): i for i, ends in enumerate(edges.tolist()) for a, b in (ends, ends[::-1])}
     held_facets = held(cells, carriers)
     is_held = _anywhere(cells.vertices, on_facets(tdim, held_facets, 1), 1) | (carriers[1] != STRAIGHT)
     volumes = reference.determinant(corners[:, 1:] - corners[:, :1])
-    slopes = reference.gradients(reference.lagrange(tdim, 2), reference.vertices(tdim))
+    slopes = reference.gradients(reference.lagrange(tdim, _SHAPE_DEGREE), reference.vertices(tdim))
     to_split: dict[int, list[Array]] = {dim: [] for dim in carriers}
     for c in range(tdim + 1):
         J = slopes[:, c] @ (nodes - nodes[:, :1])

@@ -29,7 +29,7 @@ def test_a_large_mesh_is_made_coarse_and_refined_by_all_ranks(shape, monkeypatch
     }[shape]
     whole = domain.grid(1, 1e-4)
     sizes, draft = [], domain.draft
-    monkeypatch.setattr(domain, "draft", lambda size, shrink: sizes.append(size) or draft(size, shrink))
+    monkeypatch.setattr(domain, "draft", lambda size, misfit: sizes.append(size) or draft(size, misfit))
     monkeypatch.setattr("fem_eig.geometry.meshing._MOST_ON_ONE_RANK", whole.total_cells / 3)
     grid = domain.grid(1, 1e-4)
     assert comm.bcast(sizes)[0] == pytest.approx(2 * domain.size / domain.diameter)
@@ -190,3 +190,15 @@ def test_a_missing_gmsh_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     with pytest.raises(ImportError, match="pip install gmsh"):
         ball().grid(50, 1e-5)
+
+
+def test_cells_grow_away_from_a_traced_outline():
+    turns = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+    vertices = np.column_stack([np.cos(turns), np.sin(turns)])
+    grid = polygon(vertices).grid(32, 0)
+    assert grid.total_cells < 6000
+    assert global_min(comm, grid.volumes / grid.diameters**2) > 0.1
+    assert volume(grid) == pytest.approx(500 * np.sin(turns[1]), rel=1e-13)
+    vertices[250] = [0, -1.001]
+    with pytest.raises(InputError, match="intersects itself"):
+        polygon(vertices)

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from fem_eig.coefficients.sampling import evaluate
 from fem_eig.coefficients.trees import Expr
 from fem_eig.geometry import reference
-from fem_eig.geometry.curving import GEOMETRY_DEGREES, STRAIGHT, Carriers, bend, distortions, misfits
-from fem_eig.geometry.grid import INTERIOR, Grid, chunks, curved_mesh
+from fem_eig.geometry.curving import GEOMETRY_DEGREES, LEAST_JACOBIAN, STRAIGHT, bend, distortions, misfits
+from fem_eig.geometry.grid import INTERIOR, Cells, Grid, chunks, curved_mesh
 from fem_eig.geometry.refinement import Wrap, bisect, split
 from fem_eig.geometry.reshaping import (
     any_at_entities,
@@ -19,18 +19,25 @@ from fem_eig.geometry.reshaping import (
     on_facets,
     permitted_moves,
 )
+from fem_eig.geometry.untangling import find_freedom, untangle
+from fem_eig.geometry.walls import Walls, slide_vertices
 from fem_eig.physics.singularities import cell_widths
-from fem_eig.runtime.parallel import Array, allgather, global_any, global_max
+from fem_eig.runtime.exchange import sum_at
+from fem_eig.runtime.parallel import Array, allgather, allreduce, global_any, global_max
 
 type Pins = Callable[[Grid], Array]
 """Flags, by (cell, vertex), what must not move."""
 
-_NEARLY_LINEAR = {1: 0.1, 2: 0.05, 3: 0.1}
+_NEARLY_LINEAR = {1: 0.1, 2: 0.05, 3: 0.2}
 """The sagitta allowed, relative to the cell; tetrahedra are too costly to make it smaller."""
 _SNAP = 0.4
+"""A vertex within this share of an edge from the level set is moved onto it. Only one end can be."""
 _ATTEMPTS = 12
+"""Fits to try, while some cells fold."""
 _TRIAL_MISFIT = 1e-3
-_LEAST_JACOBIAN = 0.02
+"""Cells that are this close have their shape, and show whether they fold."""
+_STEPS = 12
+"""Of Newton's method, which starts within a tenth of a cell."""
 
 
 def _samples(grid: Grid, level: Expr, divisions: int = 4) -> Array:
@@ -80,15 +87,22 @@ def resolve_level(grid: Grid, level: Expr, wrap: Wrap | None, most_cells: int) -
     return grid
 
 
+def _gradient(level: Expr, points: Array, reach: float) -> Array:
+    """By central differences, at points (..., gdim). `reach` is the size of the cells."""
+    steps = 1e-5 * reach * np.eye(points.shape[-1])
+    ahead, behind = (evaluate(level, points[..., None, :] + sign * steps) for sign in (1, -1))
+    return (ahead - behind) / (2e-5 * reach)
+
+
 def _project(level: Expr, points: Array, reach: float) -> Array:
     """Points moved onto the level set by Newton's method; NaN where that fails."""
-    steps = 1e-5 * reach * np.eye(points.shape[-1])
     with np.errstate(all="ignore"):
-        for _ in range(10):
-            ahead, behind = (evaluate(level, points[..., None, :] + sign * steps) for sign in (1, -1))
-            slopes = (ahead - behind) / (2e-5 * reach)
+        for _ in range(_STEPS):
+            slopes = _gradient(level, points, reach)
             moves = slopes * (evaluate(level, points) / (slopes**2).sum(axis=-1))[..., None]
             points = points - moves
+            if not (np.abs(moves) > 1e-10 * reach).any():
+                break
     return np.where(np.linalg.norm(moves, axis=-1, keepdims=True) < 1e-9 * reach, points, np.nan)
 
 
@@ -125,9 +139,17 @@ def _crossings(grid: Grid, level: Expr) -> tuple[Array, Array]:
 def fit_level(
     grid: Grid, level: Expr, earlier: list[Expr], pinned: Pins, target: float, wrap: Wrap | None
 ) -> Grid:
-    """A mesh with facets along the level set, curved if it is, made by moving vertices and cutting cells.
+    """Return a mesh with facets along a level set, curved if it is, by moving vertices and cutting cells.
 
-    Where curving would fold a sliver, the vertices nearby are shaken and the fit is tried again.
+    Where curving would fold a sliver, the vertices nearby are shaken and the fit is tried again. Collective.
+
+    Args:
+        grid: A mesh on whose cells the level function is nearly linear.
+        level: That function.
+        earlier: The level sets that the mesh follows already, and must go on following.
+        pinned: The other vertices that must stay.
+        target: The misfit to aim for: the largest in a plane, and the mean by volume in space.
+        wrap: The periodic sides, which are cut alike.
     """
 
     def free(grid: Grid) -> Array:
@@ -135,8 +157,11 @@ def fit_level(
 
     best: tuple[int, Grid] | None = None
     for attempt in range(1, _ATTEMPTS + 1):
-        cut = cut_along_level(_snapped(grid, level, free(grid)), level)
-        trial = _curved(cut, level, _TRIAL_MISFIT)
+        slid = grid
+        if grid.tdim == 3 and grid.geometry_degree > 1:
+            slid = slide_vertices(grid, free(grid)[..., None] * _slides(grid, *_crossings(grid, level)))
+        cut = _without_chords(cut_along_level(_snapped(slid, level, free(slid)), level), level, wrap)
+        trial = _curved(cut, level, earlier, _TRIAL_MISFIT, wrap)
         unfitted = allgather(
             grid.comm, trial.corners(np.flatnonzero(crossed_cells(trial, [level]))).mean(axis=1)
         )
@@ -153,7 +178,7 @@ def fit_level(
         noise = np.sin(997 * attempt * (corners / sizes[..., None]) @ (1 + np.tri(grid.gdim)))
         grid = move_vertices(grid, 0.1 * sizes[..., None] * noise * (near & free(grid))[..., None])
     assert best is not None
-    return _curved(best[1], level, target)
+    return _curved(best[1], level, earlier, target, wrap)
 
 
 def _snapped(grid: Grid, level: Expr, free: Array) -> Grid:
@@ -171,10 +196,34 @@ def _snapped(grid: Grid, level: Expr, free: Array) -> Grid:
     )
     # A cell with every vertex on the surface would have no side to lie on.
     moves = permitted_moves(grid, moves)
+    stuck = close & ~moves.any(axis=2)
+    if grid.tdim == 3 and global_any(grid.comm, stuck):
+        moves += permitted_moves(grid, stuck[..., None] * _slides(grid, cut, fractions))
     lengths = np.linalg.norm(moves, axis=2)
     flat = ((lengths > 0) | (_vertex_signs(grid, level) == 0)).all(axis=1, keepdims=True)
     moves[any_at_entities(grid, flat & (lengths == lengths.max(axis=1, keepdims=True)))] = 0
     return move_vertices(grid, moves)
+
+
+def _slides(grid: Grid, cut: Array, fractions: Array) -> Array:
+    """(cell, vertex, gdim): the move to the nearest crossing on an edge of the boundary, if one is near."""
+    ends, corners = reference.entities(grid.tdim, 1), grid.corners()
+    cell, edge = np.nonzero(cut & on_facets(grid.tdim, grid.exterior, 1))
+    start, stop = reference.vertices(grid.tdim)[ends[edge]].swapaxes(0, 1)
+    parts, crossings = fractions[cell, edge], np.zeros((0, grid.gdim))
+    if len(cell):
+        crossings = grid.points((start + parts[:, None] * (stop - start))[:, None], cell)[:, 0]
+    vertex = ends[edge, (parts > 0.5).astype(int)]
+    offers = crossings - corners[cell, vertex]
+    # Direction breaks ties, so that all the cells around a vertex choose the same edge.
+    ranks = np.abs(parts - 0.5) + 1e-6 * offers @ reference.GENERIC_DIRECTION / np.linalg.norm(offers, axis=1)
+    best, moves = np.full(corners.shape[:2], 0.5 - _SNAP), np.full(corners.shape, -np.inf)
+    np.maximum.at(best, (cell, vertex), ranks)
+    wins = ranks == max_at_entities(grid, best)[cell, vertex]
+    moves[cell[wins], vertex[wins]] = offers[wins]
+    return np.nan_to_num(
+        np.stack([max_at_entities(grid, each) for each in np.moveaxis(moves, 2, 0)], axis=2), neginf=0
+    )
 
 
 def cut_along_level(grid: Grid, level: Expr) -> Grid:
@@ -183,58 +232,124 @@ def cut_along_level(grid: Grid, level: Expr) -> Grid:
     return split(grid, cut, fractions) if global_any(grid.comm, cut) else grid
 
 
-def _curved(grid: Grid, level: Expr, target: float) -> Grid:
-    """Bend the facets that follow a curved level set onto it, except those that would fold a cell."""
-    comm, tdim, degree = grid.comm, grid.tdim, grid.geometry_degree
+def _without_chords(grid: Grid, level: Expr, wrap: Wrap | None) -> Grid:
+    """Halve the edges that join two vertices of a curved interface but lie on none of its facets.
+
+    Bending would turn a triangle of such an edge and two on the interface into the tangent plane.
+    """
+    if grid.tdim < 3 or not global_any(grid.comm, crossed_cells(grid, [level])):
+        return grid
+    on_level = any_at_entities(grid, on_facets(3, _facets_on(grid, level), 1), 1)
+    edges_of_facets = on_facets(3, np.eye(4, dtype=bool), 1)
+    is_cornered = on_level.astype(int) @ edges_of_facets.T == 2
+    chords = any_at_entities(grid, (is_cornered @ edges_of_facets) & ~on_level, 1)
+    if wrap is not None:
+        chords = any_at_entities(grid, wrap.flag_twins(grid, chords, 1), 1)
+    return cut_along_level(split(grid, chords), level) if global_any(grid.comm, chords) else grid
+
+
+def _facets_on(grid: Grid, level: Expr) -> Array:
+    """Flag the (cell, local facet) between the two sides of a level set. Collective."""
+    signs, dim = _vertex_signs(grid, level), grid.tdim - 1
+    sides = np.sign(signs.sum(axis=1, keepdims=True))
+    between = (max_at_entities(grid, sides, dim) > 0) & (max_at_entities(grid, -sides, dim) > 0)
+    return between & (signs[:, reference.entities(grid.tdim, dim)] == 0).all(axis=2)
+
+
+def _freedom(grid: Grid, edges: Array, curved: Array, may_slide: bool) -> tuple[Array, Array]:
+    """For `untangle`: an edge beside the flagged ones may bend, unless it is held or another rank has it.
+
+    `curved` flags the (cell, local facet) within which no edge may slide.
+    """
+    numbers, tdim = grid.entities(1), grid.tdim
+    is_free = any_at_entities(grid, edges.any(axis=1, keepdims=True), 1)
+    is_free &= sum_at(grid.index_map(1), numbers.ravel())[numbers] == np.bincount(numbers.ravel())[numbers]
+    if grid.num_cells == 0:
+        return np.zeros((0, tdim + 1 + numbers.shape[1]), int), np.zeros((0, tdim, tdim))
+    points = np.zeros((grid.entities(0).max() + 1, tdim))
+    points[grid.entities(0)] = grid.corners()
+    cells = Cells(points, grid.entities(0), grid.cell_labels, grid.facet_labels)
+    flags = {1: edges | curved} if tdim == 2 else {1: edges, 2: curved}
+    dofs, freedom = find_freedom(
+        cells, {dim: np.where(on, 0, STRAIGHT) for dim, on in flags.items()}, may_slide
+    )
+    freedom[: len(points)] = freedom[dofs[:, tdim + 1 :][~is_free]] = 0
+    return dofs, freedom
+
+
+def _curved(grid: Grid, level: Expr, earlier: list[Expr], target: float, wrap: Wrap | None) -> Grid:
+    """Bend the facets that follow a curved level set onto it, except those that would fold a cell.
+
+    Where it ends on a wall, its edges slide along the wall, whose facets are then put back in shape.
+    """
+    comm, tdim, labels = grid.comm, grid.tdim, grid.cell_labels[:, None]
     if tdim == 1 or not global_any(comm, crossed_cells(grid, [level])):
         return grid
-    signs = _vertex_signs(grid, level)
-    sides = np.sign(signs.sum(axis=1, keepdims=True))
-    between = (max_at_entities(grid, sides, tdim - 1) > 0) & (max_at_entities(grid, -sides, tdim - 1) > 0)
-    facets = between & (signs[:, reference.entities(tdim, tdim - 1)] == 0).all(axis=2)
-    flags = {dim: any_at_entities(grid, on_facets(tdim, facets, dim), dim) for dim in range(1, tdim)}
-    reach, nodes = global_max(comm, grid.diameters), grid.points(reference.lagrange(tdim, degree).points)
+    held = max_at_entities(grid, labels, tdim - 1) != -max_at_entities(grid, -labels, tdim - 1)
+    on_earlier = np.any([np.zeros_like(held), *(_facets_on(grid, other) for other in earlier)], axis=0)
+    held |= (grid.facet_labels != INTERIOR) | on_earlier
+    facets, reach = _facets_on(grid, level) & ~held, global_max(comm, grid.diameters)
+    edges = any_at_entities(grid, on_facets(tdim, facets, 1), 1)
+    edges_of_facets = on_facets(tdim, np.eye(tdim + 1, dtype=bool), 1)
+    nodes = grid.points(reference.lagrange(tdim, grid.geometry_degree).points)
+    # The carrier 0 is the level set, 2 k + 1 is wall k, and 2 k + 2 is where the two meet.
+    carriers = {1: np.where(edges, 0, STRAIGHT)}
+    if tdim == 3:
+        walls = Walls(grid, nodes, held & (edges @ edges_of_facets.T))
+        beside = max_at_entities(grid, np.where(edges_of_facets, walls.numbers[..., None], -1).max(axis=1), 1)
+        carriers[1] = np.where(edges, 2 * beside.astype(int) + 2, STRAIGHT)
+        carriers[2] = np.where(facets, 0, np.where(walls.numbers < 0, STRAIGHT, 2 * walls.numbers + 1))
 
-    def project(points: Array, _: Array) -> Array:
-        projected = _project(level, points, reach)
-        return np.where(np.isnan(projected), points, projected)
+    def with_gradient(points: Array) -> tuple[Array, Array]:
+        return evaluate(level, points), _gradient(level, points, reach)
 
-    def carriers() -> Carriers:
-        return {dim: np.where(on, 0, STRAIGHT) for dim, on in flags.items()}
+    def project(points: Array, on: Array) -> Array:
+        found = np.empty_like(points)
+        found[on == 0] = _project(level, points[on == 0], reach)
+        for chosen, meets in ((on % 2 == 1, None), ((on > 0) & (on % 2 == 0), with_gradient)):
+            if chosen.any():
+                found[chosen] = walls.project(points[chosen], (on[chosen] - 1) // 2, meets)
+        # What misses the level set shows as a crossed cell. What misses a wall must fold its cell.
+        return np.where(np.isnan(found) & (on == 0)[:, None], points, found)
 
-    for new_degree in range(max(degree, 2), GEOMETRY_DEGREES[tdim][-1] + 1):
+    degree = grid.geometry_degree
+    dofs, freedom = _freedom(grid, edges, facets | (held & (degree > 1)) | on_earlier, wrap is None)
+    touched = edges.any(axis=1) | freedom[dofs].any(axis=(1, 2, 3))
+    before = reference.determinant(grid.jacobians(reference.quadrature(tdim, 1)[0]))[:, 0]
+    whole = allreduce(comm, grid.volumes.sum())
+    last = np.inf
+    for new_degree in sorted({max(degree, each) for each in GEOMETRY_DEGREES[tdim]}):
         while True:
-            bent = bend(nodes, degree, carriers(), project, new_degree)
-            touched = np.hstack(list(flags.values())).any(axis=1)
+            own = {dim: on[touched] for dim, on in carriers.items()}
+            bent = bend(nodes[touched], degree, own, project, new_degree)
+            bent = untangle(bent, new_degree, dofs[touched], freedom, before[touched])
             folded = np.zeros(grid.num_cells, bool)
-            folded[touched] = distortions(bent[touched], new_degree) < _LEAST_JACOBIAN
-            if not global_any(comm, folded):
+            folded[touched] = ~(distortions(bent, new_degree, before[touched]) > LEAST_JACOBIAN)
+            left = any_at_entities(grid, folded[:, None], 1) & (carriers[1] != STRAIGHT)
+            # Where untangling has folded a cell that does not touch the interface, it must stay away.
+            loose = dofs[folded & ~left.any(axis=1)]
+            if not global_any(comm, [left.any() or freedom[loose].any()]):
                 break
-            flags[1] &= ~any_at_entities(grid, folded[:, None], 1)
+            freedom[loose] = 0
+            carriers[1][left] = STRAIGHT
             if tdim == 3:
-                edges_of_faces = on_facets(3, np.eye(4, dtype=bool), 1)
-                flags[2] &= ~any_at_entities(grid, folded[:, None], 2) & ~(~flags[1] @ edges_of_faces.T)
-        misfit = global_max(comm, misfits(bent, new_degree, carriers(), project)[0])
-        if misfit <= target:
-            break
-    misfit = max(grid.misfit, misfit, _boundary_shift(grid, nodes, bent, new_degree))
-    return dataclasses.replace(grid, msh=curved_mesh(grid.msh, bent), misfit=misfit, origin=None)
-
-
-def _boundary_shift(grid: Grid, nodes: Array, bent: Array, new_degree: int) -> float:
-    """How far bending has pushed the boundary, or facets between regions, across themselves."""
-    tdim, element = grid.tdim, reference.lagrange(grid.tdim, new_degree)
-    moves = bent - reference.basis(reference.lagrange(tdim, grid.geometry_degree), element.points) @ nodes
-    labels = grid.cell_labels[:, None]
-    fixed = (grid.facet_labels != INTERIOR) | (
-        max_at_entities(grid, labels, tdim - 1) != -max_at_entities(grid, -labels, tdim - 1)
-    )
-    shift = 0.0
-    for facet, vertex in enumerate(reference.opposite_vertices(tdim)):
-        cells, on = np.flatnonzero(fixed[:, facet]), element.entity_closure_dofs[tdim - 1][facet]
-        inverses = reference.inverse(grid.jacobians(element.points[on], cells))
-        across = reference.barycentric((inverses @ moves[cells][:, on, :, None])[..., 0])[..., vertex] - (
-            vertex == 0
+                # A wall must stay in shape as long as one of its edges moves.
+                still_moves = ~facets & ((carriers[1] != STRAIGHT) @ edges_of_facets.T)
+                carriers[2][(left @ edges_of_facets.T) & ~still_moves] = STRAIGHT
+        largest, shares = np.zeros((2, grid.num_cells))
+        largest[touched], shares[touched] = np.nan_to_num(misfits(bent, new_degree, own, project), nan=1)
+        misfit = (
+            float(allreduce(comm, shares @ grid.volumes) / whole) if tdim == 3 else global_max(comm, largest)
         )
-        shift = max(shift, np.abs(across).max(initial=0))
-    return global_max(grid.comm, np.array(shift))
+        if misfit <= target or (tdim == 3 and misfit > last / 2):
+            break
+        last = misfit
+    nodes = grid.points(reference.lagrange(tdim, new_degree).points)
+    nodes[touched] = bent
+    return dataclasses.replace(
+        grid,
+        msh=curved_mesh(grid.msh, nodes),
+        misfit=max(grid.misfit, global_max(comm, largest)),
+        origin=None,
+        cell_misfits=grid.local_misfits() + shares,
+    )

@@ -11,9 +11,9 @@ import numpy as np
 
 from fem_eig.geometry import reference
 from fem_eig.geometry.curving import STRAIGHT, Carriers, distortions
-from fem_eig.geometry.grid import INTERIOR, Cells
-from fem_eig.geometry.incidence import entities_of, identify, on_facets
-from fem_eig.runtime.parallel import Array
+from fem_eig.geometry.grid import INTERIOR, Cells, Grid
+from fem_eig.geometry.incidence import any_at_entities, entities_of, identify, on_facets
+from fem_eig.runtime.parallel import Array, allgather, exscan, global_any
 
 POOR_JACOBIAN = 0.15
 """A cell with a lower det J / det J_before is worked on."""
@@ -88,6 +88,46 @@ def untangle(nodes: Array, degree: int, dofs: Array, freedom: Array, before: Arr
     best = minimize(penalty, np.zeros(len(moving) * tdim), jac=True, method="L-BFGS-B", options=options).x
     nodes = nodes.copy()
     nodes[patch] += _hierarchical(reference.basis, element.points) @ moves(best)
+    return nodes
+
+
+def untangle_edges(
+    grid: Grid, nodes: Array, degree: int, before: Array, free: Array, curved: Array, may_slide: bool
+) -> Array:
+    """As `untangle`, for the cells of a distributed grid, by bending edges only. Collective.
+
+    The few cells around the poor ones go to every rank, so the result does not depend on the partition.
+
+    Args:
+        grid: The mesh, for its connectivity and labels.
+        nodes: (cell, node, tdim), its bent cells.
+        degree: Their degree.
+        before: (cell,), det J before they were bent.
+        free: Flags the (cell, local edge) that may bend, unless a label holds them.
+        curved: Flags the (cell, local facet) whose edges must stay.
+        may_slide: Whether edges may bend within the flat facets that have a label.
+    """
+    tdim, poor = grid.tdim, free.any(axis=1)
+    poor[poor] = distortions(nodes[poor], degree, before[poor]) < POOR_JACOBIAN
+    free = free & any_at_entities(grid, poor[:, None], 1)
+    own = free.any(axis=1)
+    if not global_any(grid.comm, own):
+        return nodes
+    arrays = grid.global_vertices(), grid.cell_labels, grid.facet_labels, nodes, before, free, curved
+    vertices, regions, labels, patch, before, free, curved = (
+        allgather(grid.comm, each[own]) for each in arrays
+    )
+    _, first, vertices = np.unique(vertices, return_index=True, return_inverse=True)
+    cells = Cells(
+        patch[:, : tdim + 1].reshape(-1, tdim)[first], vertices.reshape(len(patch), -1), regions, labels
+    )
+    flags = {1: ~free | curved} if tdim == 2 else {1: ~free, 2: curved}
+    dofs, freedom = find_freedom(
+        cells, {dim: np.where(on, 0, STRAIGHT) for dim, on in flags.items()}, may_slide
+    )
+    freedom[: len(first)] = 0
+    nodes, count = nodes.copy(), int(own.sum())
+    nodes[own] = untangle(patch, degree, dofs, freedom, before)[exscan(grid.comm, count) :][:count]
     return nodes
 
 

@@ -10,7 +10,7 @@ from fem_eig.coefficients.sampling import evaluate
 from fem_eig.coefficients.trees import Expr
 from fem_eig.geometry import reference
 from fem_eig.geometry.curving import GEOMETRY_DEGREES, LEAST_JACOBIAN, STRAIGHT, bend, distortions, misfits
-from fem_eig.geometry.grid import INTERIOR, Cells, Grid, chunks, curved_mesh
+from fem_eig.geometry.grid import INTERIOR, Grid, chunks, curved_mesh
 from fem_eig.geometry.refinement import Wrap, bisect, split
 from fem_eig.geometry.reshaping import (
     any_at_entities,
@@ -19,10 +19,9 @@ from fem_eig.geometry.reshaping import (
     on_facets,
     permitted_moves,
 )
-from fem_eig.geometry.untangling import find_freedom, untangle
+from fem_eig.geometry.untangling import untangle_edges
 from fem_eig.geometry.walls import Walls, slide_vertices
 from fem_eig.physics.singularities import cell_widths
-from fem_eig.runtime.exchange import sum_at
 from fem_eig.runtime.parallel import Array, allgather, allreduce, global_any, global_max
 
 type Pins = Callable[[Grid], Array]
@@ -256,27 +255,6 @@ def _facets_on(grid: Grid, level: Expr) -> Array:
     return between & (signs[:, reference.entities(grid.tdim, dim)] == 0).all(axis=2)
 
 
-def _freedom(grid: Grid, edges: Array, curved: Array, may_slide: bool) -> tuple[Array, Array]:
-    """For `untangle`: an edge beside the flagged ones may bend, unless it is held or another rank has it.
-
-    `curved` flags the (cell, local facet) within which no edge may slide.
-    """
-    numbers, tdim = grid.entities(1), grid.tdim
-    is_free = any_at_entities(grid, edges.any(axis=1, keepdims=True), 1)
-    is_free &= sum_at(grid.index_map(1), numbers.ravel())[numbers] == np.bincount(numbers.ravel())[numbers]
-    if grid.num_cells == 0:
-        return np.zeros((0, tdim + 1 + numbers.shape[1]), int), np.zeros((0, tdim, tdim))
-    points = np.zeros((grid.entities(0).max() + 1, tdim))
-    points[grid.entities(0)] = grid.corners()
-    cells = Cells(points, grid.entities(0), grid.cell_labels, grid.facet_labels)
-    flags = {1: edges | curved} if tdim == 2 else {1: edges, 2: curved}
-    dofs, freedom = find_freedom(
-        cells, {dim: np.where(on, 0, STRAIGHT) for dim, on in flags.items()}, may_slide
-    )
-    freedom[: len(points)] = freedom[dofs[:, tdim + 1 :][~is_free]] = 0
-    return dofs, freedom
-
-
 def _curved(grid: Grid, level: Expr, earlier: list[Expr], target: float, wrap: Wrap | None) -> Grid:
     """Bend the facets that follow a curved level set onto it, except those that would fold a cell.
 
@@ -313,42 +291,38 @@ def _curved(grid: Grid, level: Expr, earlier: list[Expr], target: float, wrap: W
         return np.where(np.isnan(found) & (on == 0)[:, None], points, found)
 
     degree = grid.geometry_degree
-    dofs, freedom = _freedom(grid, edges, facets | (held & (degree > 1)) | on_earlier, wrap is None)
-    touched = edges.any(axis=1) | freedom[dofs].any(axis=(1, 2, 3))
+    free = any_at_entities(grid, edges.any(axis=1, keepdims=True), 1) & ~edges
+    touched, curved = (edges | free).any(axis=1), facets | (held & (degree > 1)) | on_earlier
     before = reference.determinant(grid.jacobians(reference.quadrature(tdim, 1)[0]))[:, 0]
     whole = allreduce(comm, grid.volumes.sum())
     last = np.inf
     for new_degree in sorted({max(degree, each) for each in GEOMETRY_DEGREES[tdim]}):
         while True:
-            own = {dim: on[touched] for dim, on in carriers.items()}
-            bent = bend(nodes[touched], degree, own, project, new_degree)
-            bent = untangle(bent, new_degree, dofs[touched], freedom, before[touched])
+            bent = bend(nodes, degree, carriers, project, new_degree)
+            bent = untangle_edges(grid, bent, new_degree, before, free, curved, may_slide=wrap is None)
             folded = np.zeros(grid.num_cells, bool)
-            folded[touched] = ~(distortions(bent, new_degree, before[touched]) > LEAST_JACOBIAN)
+            folded[touched] = ~(distortions(bent[touched], new_degree, before[touched]) > LEAST_JACOBIAN)
             left = any_at_entities(grid, folded[:, None], 1) & (carriers[1] != STRAIGHT)
             # Where untangling has folded a cell that does not touch the interface, it must stay away.
-            loose = dofs[folded & ~left.any(axis=1)]
-            if not global_any(comm, [left.any() or freedom[loose].any()]):
+            loose = free & any_at_entities(grid, (folded & ~left.any(axis=1))[:, None], 1)
+            if not global_any(comm, left | loose):
                 break
-            freedom[loose] = 0
+            free &= ~loose
             carriers[1][left] = STRAIGHT
             if tdim == 3:
                 # A wall must stay in shape as long as one of its edges moves.
                 still_moves = ~facets & ((carriers[1] != STRAIGHT) @ edges_of_facets.T)
                 carriers[2][(left @ edges_of_facets.T) & ~still_moves] = STRAIGHT
-        largest, shares = np.zeros((2, grid.num_cells))
-        largest[touched], shares[touched] = np.nan_to_num(misfits(bent, new_degree, own, project), nan=1)
+        largest, shares = np.nan_to_num(misfits(bent, new_degree, carriers, project), nan=1)
         misfit = (
             float(allreduce(comm, shares @ grid.volumes) / whole) if tdim == 3 else global_max(comm, largest)
         )
         if misfit <= target or (tdim == 3 and misfit > last / 2):
             break
         last = misfit
-    nodes = grid.points(reference.lagrange(tdim, new_degree).points)
-    nodes[touched] = bent
     return dataclasses.replace(
         grid,
-        msh=curved_mesh(grid.msh, nodes),
+        msh=curved_mesh(grid.msh, bent),
         misfit=max(grid.misfit, global_max(comm, largest)),
         origin=None,
         cell_misfits=grid.local_misfits() + shares,

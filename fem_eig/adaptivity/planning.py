@@ -145,8 +145,8 @@ class _Planner:
         local = np.where(is_graded, 0, np.ceil(tdim * shrink) / tdim)
         per_point, per_line = -math.log2(POINT_RATIO[tdim]), -math.log2(LINE_RATIO)
         lines = on_line * np.ceil(shrink / per_line)
-        points = self._is_point * np.ceil(shrink / per_point)[:, None]
-        points = points + found.corners * _CORNER_SHARE * shrink[:, None] // per_point
+        points = np.where(self._is_point, np.ceil(shrink / per_point)[:, None], 0)
+        points += found.corners * _CORNER_SHARE * shrink[:, None] // per_point
 
         # A flat layer cuts a cell in up to 2 tdim pieces, and leaves more cells on the line for the next.
         flat = lines * (tdim + found.lines.any(axis=1) * (tdim - 1) * tdim / 2 * lines)

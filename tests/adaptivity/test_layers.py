@@ -57,3 +57,11 @@ def test_a_groove_in_a_plate_gets_flat_cells():
     spectrum = solve(plate, 1, tol=1e-4)
     assert spectrum.converged and spectrum.dofs < 15_000
     assert spectrum.values[0] == pytest.approx(4 * np.pi**4, rel=5e-3)
+
+
+@pytest.mark.parallel
+def test_a_deep_tank_has_its_cells_near_the_surface():
+    sides = {"default": "neumann", "zmax": "steklov"}
+    spectrum = solve(Problem(box([[0, 1.5], [0, 1], [-30, 0]]), boundary=sides), 3, tol=3e-4)
+    assert_meets(spectrum, [0, np.pi / 1.5, np.pi], 3e-4)
+    assert spectrum.dofs < 20_000

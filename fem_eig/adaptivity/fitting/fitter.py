@@ -11,7 +11,7 @@ from fem_eig.adaptivity.cell_limits import room_to_halve
 from fem_eig.adaptivity.fitting.data import resolve_data
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells, cut_along_level, fit_level, resolve_level
 from fem_eig.adaptivity.fitting.peaks import hiding_cells
-from fem_eig.adaptivity.fitting.ridges import follow_ridges
+from fem_eig.adaptivity.fitting.ridges import follow_ridges, grade_towards_ends
 from fem_eig.coefficients.intervals import isolated_zeros
 from fem_eig.coefficients.irregularities import level_sets, poles, profiles
 from fem_eig.coefficients.trees import Expr, is_explicit, nodes, substitute
@@ -67,6 +67,9 @@ class Fitter:
         If it `is_fresh` from the domain, and not an earlier result's, a box's may be made again.
         """
         if is_fresh and grid.tdim > 1 and isinstance(self._operator.problem.domain, Box):
+            assert self._operator.terms is not None
+            if masks := [mask for mask, _ in self._operator.terms.steklov]:
+                grid = grade_towards_ends(grid, np.any(masks, axis=0))
             grid = follow_ridges(grid, self._profiles, self._tol)
         first, wrap = grid, self._operator.wrap
         for number, point in enumerate(self._points):

@@ -6,9 +6,9 @@ Lagrange cells hold it exactly. If not, simplices interpolate it, and their dist
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from fem_eig.errors import InputError
 from fem_eig.formats import splitting
@@ -109,7 +109,7 @@ def as_patches(contents: Contents, space: int) -> Patches:
         t = np.repeat([0.0, 1.0], order + 1)
         bernstein = np.ones((len(element.layout), 1))
         for X in element.layout.T.clip(0, 1):
-            along = BSpline.design_matrix(X, t, order).toarray()
+            along = _spline_class().design_matrix(X, t, order).toarray()
             bernstein = (along[:, :, None] * bernstein[:, None]).reshape(len(X), -1)
         control = np.linalg.inv(bernstein) @ contents.points[block.nodes, :space]
         control = np.pad(control, [(0, 0), (0, 0), (0, 1)], constant_values=1)
@@ -125,7 +125,7 @@ def _sample(control: Array, splines: list[Array], parts: int, order: int) -> Arr
     for axis, t in enumerate(splines[::-1]):
         ends = np.unique(t)
         places = np.arange(parts * (len(ends) - 1))[:, None] + np.linspace(0, 1, order + 1)
-        spline = BSpline(t, values, degree_of(t), axis=2 * axis)
+        spline = _spline_class()(t, values, degree_of(t), axis=2 * axis)
         values = spline(np.interp(places / parts, np.arange(len(ends)), ends))
     values = values.transpose(*range(0, 2 * dim, 2), *range(1, 2 * dim, 2), 2 * dim)
     return values.reshape(-1, (order + 1) ** dim, values.shape[-1])
@@ -184,3 +184,10 @@ def _polynomial_cells(
     simplex = Element(reference.CELL_TYPES[dim].name, degree, lagrange.points)
     vertices = np.column_stack([block.nodes, first_centre + rows])[cells[:, None], slots]
     return Block(simplex, vertices), nodes, cells, misfit
+
+
+def _spline_class() -> Any:
+    """Return SciPy's BSpline, which is slow to import, and which other files do not need."""
+    from scipy.interpolate import BSpline
+
+    return BSpline

@@ -237,7 +237,10 @@ class _Mesher:
 
         def finer(corners: Array) -> Draft:
             edges = np.linalg.norm(np.diff(corners[:, reference.entities(self._tdim, 1)], axis=2), axis=3)
-            centres, sizes = model.frame.lift(corners.mean(axis=1)), _SHRINK * edges.mean(axis=(1, 2))
+            # At the facets, since it is mostly they that must shrink.
+            centres = corners[:, reference.entities(self._tdim, self._tdim - 1)].mean(axis=2)
+            centres = model.frame.lift(centres.reshape(-1, self._tdim))
+            sizes = _SHRINK * edges.mean(axis=(1, 2)).repeat(self._tdim + 1)
             # A long cell may have survived a spot already, and needs a smaller one.
             for spot in spots:
                 is_near = np.linalg.norm(centres - spot[:3], axis=1) < spot[3] / 2

@@ -24,6 +24,8 @@ _SHAPE_DEGREE = 4
 """By this degree a cell has its shape, and shows whether it folds."""
 _IN_LINE = np.cos(np.radians(150))
 """Two edges along one smooth curve meet at more than this angle."""
+_POOR_RANGE = 20
+"""Cells within this factor of the worst are made smaller together, so that the sum of the misfits falls."""
 _UNTANGLINGS = 4
 """Rounds of untangling and straightening, after which cells are only straightened."""
 
@@ -82,7 +84,7 @@ def curve(draft: Draft, target: float, must_finish: bool) -> Fit:
         curved.misfit, curved.cell_misfits = float(largest.max()), shares
         parts = shares * np.abs(volumes) / np.abs(volumes).sum() if tdim == 3 else largest
         misfit = float(parts.sum() if tdim == 3 else parts.max())
-        poor = (parts > parts.max() / 8) & (misfit > max(target, 4 * rounding))
+        poor = (parts > parts.max() / _POOR_RANGE) & (misfit > max(target, 4 * rounding))
         return Fit(curved, misfit, corners[poor], followed is not carriers)
 
     while True:

@@ -16,6 +16,8 @@ _MOST_ON_ONE_RANK = 200_000
 """A mesh of more cells is made coarser, and then refined by all ranks."""
 _ATTEMPTS = 5
 """Meshes to try, if cells fold or fit badly."""
+_LEAST_GAIN = 0.75
+"""A finer mesh must bring the misfit below this share of the last. Gaps in a CAD model do not shrink."""
 _MOST_GROWTH = 4
 """How many times more cells a smaller misfit is worth."""
 
@@ -48,7 +50,7 @@ class MeshedDomain(Domain):
             is_last = attempt == _ATTEMPTS or len(draft.cells.vertices) > most_cells or draft.finer is None
             fit = curve(draft, misfit, must_finish=is_last and not fits)
             if fit.misfit < math.inf:
-                if fits and fit.misfit > fits[-1].misfit / 2:
+                if fits and fit.misfit > _LEAST_GAIN * fits[-1].misfit:
                     break
                 fits.append(fit)
             if is_last or draft.finer is None or not len(fit.poor) or (self.size and not fit.is_folded):

@@ -86,6 +86,9 @@ class _Planner:
         self._grid, self._degree, self._estimate = grid, degree, estimate
         self._smooth = estimate.smooth / allowed / estimate.overstatement
         self._singular = estimate.singular / allowed
+        # Each layer multiplies a mode's rounding errors, so once those tell, enough layers must do.
+        is_enough = allreduce(grid.comm, self._singular.sum(axis=0)) < 0.8 - _GOAL
+        self._singular[:, is_enough & (estimate.noise > 0.05 * allowed)] = 0
         found = estimate.singularities
         self._exponents = np.minimum(found.in_cells, 50)
         self._is_point = (found.at_vertices < SMOOTH) & ~found.on_lines
@@ -170,7 +173,7 @@ def _carry_out(plan: Plan, step: Step, estimator: Estimator) -> Grid:
     tdim, comm = first.tdim, first.comm
 
     def find_singularities(grid: Grid) -> Singularities:
-        return estimator.find_singularities(operator.on(grid), step.modes.values[0], space.degree)
+        return estimator.find_singularities(operator.on(grid), step.modes.values, space.degree)
 
     def inherit(grid: Grid, values: Array) -> tuple[Array, Array]:
         """Values by cell of the first grid, on a descendant; and its vertices' barycentric coordinates."""

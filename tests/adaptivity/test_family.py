@@ -21,3 +21,8 @@ SLICE = [
 def test_a_member_has_no_fault(maker, dim, seed):
     case = family.draw(maker, dim, seed)
     assert not case.faults(fem_eig.solve(case.problem())), case.as_toml()
+
+
+def test_a_pole_is_not_graded_into_rounding_while_other_modes_converge():
+    case = family.draw(competing.rival_pole, 1, 18)
+    assert not case.faults(fem_eig.solve(case.problem()))

@@ -7,7 +7,9 @@ from family import roots
 from known import LSHAPE_VALUES, assert_meets, comm, string, sums, unit_box
 
 from fem_eig import Problem, box, solve
+from fem_eig.adaptivity.estimators.walls import find_walls
 from fem_eig.problem.operator import Operator
+from fem_eig.runtime.parallel import global_any
 
 
 def carved(is_kept):
@@ -65,3 +67,11 @@ def test_a_deep_tank_has_its_cells_near_the_surface():
     spectrum = solve(Problem(box([[0, 1.5], [0, 1], [-30, 0]]), boundary=sides), 3, tol=3e-4)
     assert_meets(spectrum, [0, np.pi / 1.5, np.pi], 3e-4)
     assert spectrum.dofs < 20_000
+
+
+def test_a_wall_that_only_higher_modes_reach_is_found():
+    # At the lower value the whole well is a barrier.
+    problem = unit_box(1, potential="where(x < 0.5, 0, 1e6)")
+    operator = Operator(problem, problem.domain.grid(2, 0))
+    low, high = find_walls(operator, [-5e5, 40], 2)
+    assert not global_any(comm, low.factors) and global_any(comm, high.factors)

@@ -117,8 +117,8 @@ class Estimator(ABC):
             has_room: Whether there is the memory that `bytes_needed` asks for.
         """
 
-    def find_singularities(self, operator: Operator, value: float, degree: int) -> Singularities:
-        """`Estimate.singularities`, as far as they are known before a solve for modes from a value up."""
+    def find_singularities(self, operator: Operator, values: Array, degree: int) -> Singularities:
+        """`Estimate.singularities`, as far as they are known before a solve, for these eigenvalues."""
         assert operator.sampled_terms is not None
         crossed = crossed_cells(operator.grid, level_sets(operator.sampled_terms.in_cells()))
         found = operator.singularities

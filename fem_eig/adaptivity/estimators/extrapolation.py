@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import basix
 import numpy as np
 
-from fem_eig.adaptivity.estimators.walls import find_walls, wall_singularities
+from fem_eig.adaptivity.estimators.walls import find_walls, join_walls
 from fem_eig.adaptivity.fitting.interfaces import crossed_cells
 from fem_eig.coefficients.irregularities import has_hidden_jumps, level_sets, poles
 from fem_eig.coefficients.sampling import Sampler, evaluate
@@ -202,12 +202,10 @@ def extrapolate_errors(modes: Modes, with_quadrature: bool = True) -> CellErrors
     singular[unfitted] += _jump_errors(modes, terms, nodal, unfitted, energies.sum(axis=0)[unfitted])
     singularities.in_cells[unfitted] = np.minimum(singularities.in_cells[unfitted], 0.5)
 
-    ends = np.full(grid.num_cells, np.inf)
-    for mode, walls in enumerate(find_walls(space.operator, modes.values.tolist(), p)):
-        singular[:, mode] += 2 * walls.factors * energies[..., mode].sum(axis=0)
-        if mode == 0:
-            ends = np.where(singularities.in_cells < SMOOTH, np.inf, walls.halvings)
-            singularities = singularities.joined(wall_singularities(space.operator, walls))
+    walls = list(find_walls(space.operator, modes.values.tolist(), p))
+    for mode, each in enumerate(walls):
+        singular[:, mode] += 2 * each.factors * energies[..., mode].sum(axis=0)
+    singularities, ends = join_walls(space.operator, singularities, walls)
 
     geometry = _geometry_errors(modes, terms, dof_values, energies.sum(axis=0))
     return CellErrors(smooth, decay, singular, singularities, energies, quadrature, geometry, ends)

@@ -11,7 +11,7 @@ from fem_eig.adaptivity.cell_limits import room_to_halve
 from fem_eig.adaptivity.estimators.base import Estimate, Estimator, Solution
 from fem_eig.adaptivity.estimators.correction import measure_errors, richer_degree
 from fem_eig.adaptivity.estimators.extrapolation import CellErrors, extrapolate_errors
-from fem_eig.adaptivity.estimators.walls import find_walls, wall_singularities
+from fem_eig.adaptivity.estimators.walls import find_walls, join_walls
 from fem_eig.algebra.ritz import rounding_errors
 from fem_eig.discretisation.assembly import compile_energies
 from fem_eig.discretisation.quadrature import is_exact
@@ -74,12 +74,9 @@ class LagrangeEstimator(Estimator):
         # The decay of a mode's parts foretells no more than three degrees.
         return range(degree, (self._fixed_degree or min(MAX_DEGREE, degree + 3)) + 1)
 
-    def find_singularities(self, operator: Operator, value: float, degree: int) -> Singularities:
-        found, walls = (
-            super().find_singularities(operator, value, degree),
-            next(find_walls(operator, [value], degree), None),
-        )
-        return found if walls is None else found.joined(wall_singularities(operator, walls))
+    def find_singularities(self, operator: Operator, values: Array, degree: int) -> Singularities:
+        found = super().find_singularities(operator, values, degree)
+        return join_walls(operator, found, find_walls(operator, values.tolist(), degree))[0]
 
     def estimate(self, solution: Solution, excess: Callable[[Estimate], float], has_room: bool) -> Estimate:
         modes, space, tdim = solution.modes, solution.modes.space, solution.modes.space.grid.tdim

@@ -4,7 +4,7 @@ A mode enters a wall by 1 / kappa, with kappa^2 = (V - lambda rho) / A. A cell s
 p^2, and beyond that no higher degree reveals what is lost.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from fem_eig.runtime.parallel import Array, global_any
 
 _EXPONENT = 0.5
 """What is lost goes as the width of the cells on the wall's face, until they show the layer."""
+_HIDDEN = 2.5
+"""Of kappa h / p^2. Below this the layer shows in the decay of a mode's parts, and is estimated from that."""
 
 
 class Walls(NamedTuple):
@@ -35,9 +37,10 @@ class Walls(NamedTuple):
 
 
 def find_walls(operator: Operator, values: Sequence[float], degree: int) -> Iterator[Walls]:
-    """The walls for ascending values, until one meets none: higher modes enter further. Collective.
+    """The walls for ascending values, until no cell is too wide for one: higher modes enter further.
 
-    The factor is kappa h / p^2, and up to the square of that where the wall rises gradually.
+    The factor is kappa h / p^2, and up to the square of that where the wall rises gradually. A low mode may
+    not reach a wall that a higher one meets. Collective.
     """
     grid, terms = operator.grid, operator.sampled_terms
     assert terms is not None
@@ -56,13 +59,30 @@ def find_walls(operator: Operator, values: Sequence[float], degree: int) -> Iter
             # Only on a wall's face: further in, or where the potential is level, the mode has died away.
             on_face = -max_at_entities(grid, -least[:, None]).max(axis=1) < typical / 4
             high, low = (each * widths / degree**2 for each in (typical, least))
-            factors = np.where(on_face & (high > 2.5), high**2 / low.clip(1), 0).clip(max=1e100)
-        if not global_any(grid.comm, factors):
+            factors = np.where(on_face & (high > _HIDDEN), high**2 / low.clip(1), 0).clip(max=1e100)
+        if not global_any(grid.comm, high > _HIDDEN):
             return
         yield Walls(factors, np.where(factors > 0, np.log2((high * degree).clip(1)), np.inf), least)
 
 
-def wall_singularities(operator: Operator, walls: Walls) -> Singularities:
+def join_walls(
+    operator: Operator, found: Singularities, walls: Iterable[Walls]
+) -> tuple[Singularities, Array]:
+    """Add the walls of several modes to the operator's singularities. Collective.
+
+    Returns:
+        The union; and per cell, the halvings after which it is singular no more, or infinity.
+    """
+    ends, is_singular = np.full(operator.grid.num_cells, np.inf), found.in_cells < SMOOTH
+    for each in walls:
+        is_new = (each.factors > 0) & np.isinf(ends)
+        if global_any(operator.grid.comm, is_new):
+            ends[is_new] = each.halvings[is_new]
+            found = found.joined(_as_singularities(operator, each))
+    return found, np.where(is_singular, np.inf, ends)
+
+
+def _as_singularities(operator: Operator, walls: Walls) -> Singularities:
     """The walls' faces as singular lines where the potential jumps, and else as rough cells. Collective."""
     grid, is_wall, rates = operator.grid, walls.factors[:, None] > 0, walls.least_rates[:, None]
     assert operator.sampled_terms is not None

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The problem, a file or an option is wrong. Raised on every rank."""
 
 
+class TooLargeError(InputError):
+    """A task would not fit in memory. In a later step of an adaptive run, that ends the run short."""
+
+
 class SolverError(RuntimeError):
     """A solver broke down. Raised on every rank."""
 

@@ -174,10 +174,12 @@ class _Loop:
             causes = list(dict.fromkeys([*causes, shortfall.UNCOUNTED]))
         errors, reason = self._completeness.error_bars(step)[step.chosen], None
         if causes:
-            reached = tol * (errors / step.allowed[step.chosen]).max(initial=0)
-            reason = (
-                f"{', and '.join(causes)}; the estimated relative error is {reached:.1e}, for tol = {tol:g}"
+            reached, own = (
+                tol * (each / step.allowed[step.chosen]).max(initial=0)
+                for each in (errors, step.errors[step.chosen])
             )
+            reason = f"{', and '.join(causes)}; the estimated relative error is {reached:.1e}"
+            reason += f" ({own:.1e} if none is missing)" * bool(reached > 2 * own) + f", for tol = {tol:g}"
         parts = partition(step.modes.space.operator, self._estimator.options.subdomains)
         solution, method = step.solution, self._stepper.method
         return window_spectrum(

@@ -1,6 +1,6 @@
 """Why an adaptive run ends short of its tolerance."""
 
-from fem_eig.errors import SolverError
+from fem_eig.errors import SolverError, TooLargeError
 
 OUT_OF_MEMORY = "the available memory ended first"
 OUT_OF_DOFS = "the budget of max_dofs = {} ended first"
@@ -16,7 +16,7 @@ class Shortfall(Exception):
     """The loop can go no further. The message is the cause."""
 
 
-CUT_SHORT = (Shortfall, KeyboardInterrupt, MemoryError, SolverError)
+CUT_SHORT = (Shortfall, KeyboardInterrupt, MemoryError, TooLargeError, SolverError)
 """After these, the best step so far is still worth having."""
 
 
@@ -24,6 +24,6 @@ def cause_of(error: BaseException) -> str:
     """One of CUT_SHORT, in words."""
     if isinstance(error, SolverError):
         return f"a solver broke down ({str(error).rstrip('.')})"
-    if isinstance(error, MemoryError):
+    if isinstance(error, MemoryError | TooLargeError):
         return OUT_OF_MEMORY
     return "interrupted" if isinstance(error, KeyboardInterrupt) else str(error)

@@ -48,7 +48,7 @@ def _columns(result: Result) -> dict[str, list[str]]:
     """The table's headings and cells."""
     table = {"k": [str(result._first + k + 1) for k in range(len(result))]}
     values, errors, lower, upper = result.values, result.errors, result.lower, result.upper
-    in_lambda = _columns_in_unit("eigenvalue", "", values, errors, lower, upper)
+    in_lambda = _columns_in_unit("eigenvalue", "", values, errors, lower, upper, result.converged)
     if not result._in_hertz:
         return table | in_lambda
     f = result.frequencies
@@ -57,15 +57,24 @@ def _columns(result: Result) -> dict[str, list[str]]:
     outwards = 4 * np.finfo(float).eps  # For the rounding in `to_hertz`.
     lower = None if lower is None else to_hertz(lower) * (1 - outwards)
     upper = None if upper is None else to_hertz(upper) * (1 + outwards)
-    table |= _columns_in_unit("frequency", " (Hz)", f, errors, lower, upper)
+    table |= _columns_in_unit("frequency", " (Hz)", f, errors, lower, upper, result.converged)
     return table | {"eigenvalue": in_lambda["eigenvalue"]}
 
 
 def _columns_in_unit(
-    heading: str, unit: str, values: Array, errors: Array | None, lower: Array | None, upper: Array | None
+    heading: str,
+    unit: str,
+    values: Array,
+    errors: Array | None,
+    lower: Array | None,
+    upper: Array | None,
+    converged: bool,
 ) -> dict[str, list[str]]:
     """The columns of the values, and of such errors and bounds as there are."""
     bars = [None] * len(values) if errors is None else errors.tolist()
+    if errors is not None and not converged:
+        # A bar that is wide for want of a count does not say that the value is zero.
+        bars = np.where(errors >= np.abs(values), np.abs(values) / 100, errors).tolist()
     table = {heading + unit: [format_value(value, error) for value, error in zip(values.tolist(), bars)]}
     if errors is not None:
         table["error" + unit] = [_format_error(error) for error in errors.tolist()]

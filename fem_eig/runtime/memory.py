@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 from mpi4py import MPI
 
-from fem_eig.errors import InputError
+from fem_eig.errors import TooLargeError
 from fem_eig.runtime.parallel import Comm
 
 _NEGLIGIBLE_BYTES = 1e8
@@ -72,10 +72,10 @@ def require_memory(comm: Comm, needed: float, what: str, cure: str) -> None:
         cure: A sentence that tells the user how to need less.
 
     Raises:
-        InputError: On every rank.
+        TooLargeError: On every rank.
     """
     if needed > _NEGLIGIBLE_BYTES and needed > (available := available_bytes(comm)):
-        raise InputError(
+        raise TooLargeError(
             f"{what} would need about {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is "
             f"available. {cure}"
         )

@@ -48,6 +48,7 @@ def test_a_budget_too_small_to_look_ends_short_with_a_bar_that_covers_the_hidden
         spectrum = solve(Problem(box([[0, 100]]), potential=THIN_WELL), 1, tol=1e-4, max_dofs=40)
     assert not spectrum.converged
     assert 30 < spectrum.values[0] - thin_well_level() <= spectrum.errors[0]
+    assert float(str(spectrum).splitlines()[1].split()[1]) == pytest.approx(spectrum.values[0], rel=0.1)
 
 
 def test_a_result_is_not_converged_without_room_to_check_it(monkeypatch):

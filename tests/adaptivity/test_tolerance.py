@@ -23,6 +23,7 @@ from scipy import special
 from fem_eig import AccuracyWarning, InputError, InputWarning, Problem, ball, box, polygon, radial, solve
 from fem_eig.adaptivity import loop
 from fem_eig.problem.operator import Operator
+from fem_eig.runtime.memory import require_memory
 
 CHECKERBOARD = [14.4285177722, 30.4681779484, 37.8302318752]
 
@@ -225,3 +226,12 @@ def test_demo_of_the_papers_adaptivity():
     ]
     assert len(slopes) == 2
     assert all(-1.8 < slope < -1.0 for slope in slopes)
+
+
+def test_a_later_step_that_is_refused_for_its_size_leaves_the_earlier_result(monkeypatch):
+    monkeypatch.setattr(
+        "fem_eig.adaptivity.loop.refine_by_plan", lambda *_: require_memory(comm, 1e30, "This step", "")
+    )
+    with pytest.warns(AccuracyWarning, match="memory"):
+        spectrum = solve(Problem(polygon(LSHAPE)), 3, tol=1e-9)
+    assert np.all(np.abs(spectrum.values - LSHAPE_VALUES[:3]) <= spectrum.errors)

@@ -109,5 +109,5 @@ def _ridge_exponents(fans: Fans, terms: Terms, boundary: Boundary, is_degenerate
     # The checkerboard (Kellogg 1974) is the worst junction for a given contrast.
     root_contrast = np.exp((least - most) / 2 - (most_shape - least_shape))
     junctions = np.minimum(exponents, 1) * 4 / np.pi * np.arctan(root_contrast)
-    junctions = np.where(is_regular, SMOOTH if is_plain else 3.0, junctions.clip(0.01))
+    junctions = np.where(is_regular, np.where(is_plain | (sides == 0), SMOOTH, 3.0), junctions.clip(0.01))
     return np.where(is_junction, junctions, np.where(on_seam & (sides == 0), SMOOTH, uniform))

@@ -18,13 +18,14 @@ from petsc4py import PETSc
 from fem_eig.adaptivity.assessment import Step
 from fem_eig.adaptivity.estimators.base import Estimator
 from fem_eig.adaptivity.resolution import LARGEST_ERROR, Resolution, measure_resolution, refine_until_resolved
-from fem_eig.algebra.costs import can_factorise, pencil_factor_cost
+from fem_eig.algebra.costs import can_factorise, factor_cost, pencil_factor_cost
 from fem_eig.algebra.inertia import count_below, num_finite_eigenvalues
 from fem_eig.discretisation.pencil import Pencil
 from fem_eig.discretisation.space import Space
 from fem_eig.discretisation.summation import assemble_block
 from fem_eig.geometry import reference
 from fem_eig.methods.steps.wanted import Wanted
+from fem_eig.physics.waves import Waves
 from fem_eig.problem.operator import Operator
 from fem_eig.runtime.parallel import Array, global_any, global_max
 
@@ -34,6 +35,8 @@ _TIGHTENING = 30
 """Of the limits on delta after a count that fails: about one bisection at the usual degrees."""
 _CHEAP_SECONDS = 0.2
 """A factorisation that takes longer is worth avoiding by a count at a lower degree."""
+_DEAR_SECONDS = 2.0
+"""One that takes longer is worth avoiding by a count on another mesh, which takes about a second to make."""
 
 
 class Cut(NamedTuple):
@@ -90,23 +93,26 @@ class Completeness:
             share = gap / 2 / resolution.energies.clip(1e-200)
         return self._strictness * share.clip(_SMALL_ERROR, LARGEST_ERROR)
 
+    def _resolution_if_fine(
+        self, operator: Operator, degree: int, waves: Waves, cut: Cut
+    ) -> Resolution | None:
+        """That of a space, given the waves at the cut; None if the space is too coarse for a count there."""
+        resolution = measure_resolution(operator, degree, waves)
+        is_coarse = global_any(operator.grid.comm, resolution.errors > self._limits(resolution, cut.gap))
+        return None if is_coarse else resolution
+
     def count(self, step: Step) -> bool | None:
         """Try to prove the count for a step. None if its space is too coarse to try, or too large."""
         space, cut = step.modes.space, self._choose_cut(step)
         operator, waves = space.operator, space.operator.waves(cut.value)
 
-        def resolution_at(degree: int) -> Resolution | None:
-            resolution = measure_resolution(operator, degree, waves)
-            is_coarse = global_any(space.comm, resolution.errors > self._limits(resolution, cut.gap))
-            return None if is_coarse else resolution
-
-        if (resolution := resolution_at(space.degree)) is None:
+        if (resolution := self._resolution_if_fine(operator, space.degree, waves, cut)) is None:
             return None
         # If no value can be raised across the gap, the space's own count settles it.
         holds = step.solution.is_counted and _largest_raise(space, resolution) < cut.gap
         if not holds and pencil_factor_cost(space.pencil)[0] > _CHEAP_SECONDS:
             for degree in range(2, space.degree):
-                if (coarser := resolution_at(degree)) is not None:
+                if (coarser := self._resolution_if_fine(operator, degree, waves, cut)) is not None:
                     smaller = self._estimator.create_space(operator, degree)
                     holds = can_factorise(smaller) and _count_raised(smaller, coarser, cut.value) <= cut.below
                     break
@@ -120,6 +126,23 @@ class Completeness:
             used = global_max(space.comm, resolution.errors / self._limits(resolution, cut.gap))
             self._strictness *= used / _TIGHTENING
         return bool(holds)
+
+    def count_ahead(self, step: Step, next_dofs: int) -> None:
+        """Try the count on a space of its own, if the next step's, of this size, would be dear to factorise.
+
+        A count needs about two digits on every cell, where the tolerance needs many on a few.
+        """
+        space, cut = step.modes.space, self._choose_cut(step)
+        is_dear = factor_cost(next_dofs, 0, space.grid.tdim)[0] > _DEAR_SECONDS
+        if not is_dear or step.errors[: cut.below - step.solution.skipped].max(initial=0) > cut.gap:
+            return
+        most_cells = space.grid.total_cells * next_dofs / space.dofs / 2
+        operator = self.refine(space.operator, space.degree, step, most_cells)
+        resolution = self._resolution_if_fine(operator, space.degree, operator.waves(cut.value), cut)
+        if resolution is not None:
+            smaller = self._estimator.create_space(operator, space.degree)
+            if can_factorise(smaller) and _count_raised(smaller, resolution, cut.value) <= cut.below:
+                self._proved = cut
 
     def refine(self, operator: Operator, degree: int, step: Step, most_cells: float) -> Operator:
         """The operator on a mesh on which the next count can be tried, as far as `most_cells` allow."""

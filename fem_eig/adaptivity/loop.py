@@ -155,6 +155,8 @@ class _Loop:
         except Shortfall as error:  # These modes are as good as they get, but others may still hide.
             stop = str(error)
         if not self._completeness.covers(step):
+            self._completeness.count_ahead(step, self._estimator.count_dofs(operator.grid, degree))
+        if not self._completeness.covers(step):
             cells = operator.grid.total_cells
             most_cells = min(budget.headroom(operator, degree) * cells, max(_MOST_GROWTH * cells, 2000))
             operator = self._completeness.refine(operator, degree, step, most_cells)

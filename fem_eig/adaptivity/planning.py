@@ -68,12 +68,16 @@ def refine_by_plan(step: Step, allowed: Array, estimator: Estimator, budget: Bud
     """
     space, estimate = step.modes.space, step.estimate
     operator, grid, degrees = space.operator, space.grid, estimator.next_degrees(space.degree)
-    most_cells = {degree: budget.headroom(operator, degree) * grid.total_cells for degree in degrees}
+    room = {degree: budget.headroom(operator, degree) * grid.total_cells for degree in degrees}
+    most_cells = dict(room)
     planner = _Planner(grid, space.degree, estimate, allowed * min(1, 0.9 * step.excess))
     while (plan := planner.find_cheapest(degrees, most_cells)) is not None:
         fine = operator.on(_carry_out(plan, step, estimator))
         if (headroom := budget.headroom(fine, plan.degree)) >= 1:
             return fine, plan.degree
+        # The other degrees' plans would outgrow their predictions alike, and a mesh is dear to try.
+        bias = fine.grid.total_cells / plan.cells
+        most_cells = {degree: min(most_cells[degree], room[degree] / bias) for degree in degrees}
         most_cells[plan.degree] = 0.95 * plan.cells * headroom
     is_cramped = most_cells[space.degree] < 4 * grid.total_cells
     raise Shortfall(budget.reason(operator, space.degree) if is_cramped else TOO_SINGULAR)

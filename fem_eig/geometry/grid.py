@@ -138,11 +138,23 @@ class Grid:
             (cell, point, gdim).
         """
         nodes = self.nodes(cells)
-        phi = reference.basis(self.coordinate_element, X.reshape(-1, self.tdim))
         if X.ndim == 2 and self.geometry_degree == 1:
-            return np.tensordot(phi, nodes, axes=(1, 1)).swapaxes(0, 1)
+            return np.tensordot(reference.basis(self.coordinate_element, X), nodes, axes=(1, 1)).swapaxes(
+                0, 1
+            )
         # Relative to a vertex, so that tiny cells far from the origin keep their shape.
-        return nodes[:, :1] + phi.reshape(*X.shape[:-1], phi.shape[-1]) @ (nodes - nodes[:, :1])
+        relative = nodes - nodes[:, :1]
+        if X.ndim == 2:
+            phi = reference.basis(self.coordinate_element, X)
+            return nodes[:, :1] + np.tensordot(phi, relative, axes=(1, 1)).swapaxes(0, 1)
+        distinct = X.reshape(-1, self.tdim)
+        which: Array | slice = ALL
+        if (
+            self.geometry_degree > 3
+        ):  # Tabulating is then dearer than sorting, and layers repeat their points.
+            distinct, which = np.unique(distinct, axis=0, return_inverse=True)
+        phi = reference.basis(self.coordinate_element, distinct)[which]
+        return nodes[:, :1] + phi.reshape(*X.shape[:-1], phi.shape[-1]) @ relative
 
     def jacobians(self, X: Array, cells: Array | slice = ALL) -> Array:
         """Evaluate dx/dX at reference points X (point, tdim).

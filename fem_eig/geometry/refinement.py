@@ -134,8 +134,11 @@ def split(grid: Grid, marked: Array, fractions: Array | None = None) -> Grid:
     numbers = np.concatenate([vertex_numbers[vertices], edge_numbers[edges]], axis=1)
 
     points = np.empty((old + is_cut.sum(), grid.gdim))
-    cuts = grid.points(on_edges[0] if fractions is None else on_edges)
-    if fractions is not None:
+    if fractions is None:
+        cuts = grid.points(on_edges[0])
+    else:
+        cuts, touched = np.zeros((*marked.shape, grid.gdim)), np.flatnonzero(marked.any(axis=1))
+        cuts[touched] = grid.points(on_edges[touched], touched)
         # Cells can be graded much further towards an exact zero than towards a rounded one.
         cuts[np.abs(cuts) < 1e-15 * np.abs(grid.corners()).max(axis=1, keepdims=True)] = 0
     own = (numbers >= first) & (numbers < first + len(points))
@@ -157,9 +160,12 @@ def _child_nodes(grid: Grid, parents: Array, origin: Lineage) -> Array:
     """Evaluate the parents' curved maps at the children's nodes. Children of one shape share a table."""
     X = reference.lagrange(grid.tdim, grid.geometry_degree).points
     nodes = np.empty((len(parents), len(X), grid.gdim))
-    shapes, shape_of = np.unique(origin.corners, axis=0, return_inverse=True)
+    is_whole = (origin.corners == reference.vertices(grid.tdim)).all(axis=(1, 2))
+    is_whole &= np.array_equal(grid.coordinate_element.points, X)  # A user's mesh may have other nodes.
+    nodes[is_whole], pieces = grid.nodes(parents[is_whole]), np.flatnonzero(~is_whole)
+    shapes, shape_of = np.unique(origin.corners[pieces], axis=0, return_inverse=True)
     for number, corners in enumerate(shapes):
-        alike = np.flatnonzero(shape_of == number)
+        alike = pieces[shape_of == number]
         nodes[alike] = grid.points(reference.barycentric(X) @ corners, parents[alike])
     return nodes
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from family import roots
-from known import assert_meets, string, sums, unit_box, unit_box_values
+from known import LSHAPE, LSHAPE_VALUES, assert_meets, string, sums, unit_box, unit_box_values
 
-from fem_eig import AccuracyWarning, Problem, box, solve
+from fem_eig import AccuracyWarning, Problem, box, polygon, solve
+from fem_eig.adaptivity import completeness
 
 THIN_WELL = "where(abs(x - 27) < 0.02, -5000, 0) + where(x > 60, -2980, 0)"
 
@@ -72,3 +73,10 @@ def test_levels_far_above_a_surface_state():
     exact = sums(2, 20.0 * (1 + 2 * np.arange(3)))
     assert spectrum.converged and spectrum.values[0] < -9e5
     assert np.all(np.abs(spectrum.values[1:] - exact) <= spectrum.errors[1:])
+
+
+@pytest.mark.parallel
+def test_the_count_is_made_on_a_small_space_if_no_step_can_be_factorised(monkeypatch):
+    monkeypatch.setattr(completeness, "_DEAR_SECONDS", 0)
+    monkeypatch.setattr(completeness.Completeness, "count", lambda *_: None)
+    assert_meets(solve(Problem(polygon(LSHAPE)), 3, tol=1e-8), LSHAPE_VALUES[:3], 1e-8)

@@ -141,6 +141,24 @@ def _completed_integrals(modes: Modes, dof_values: Array) -> tuple[Array, Array]
     return at_poles, errors
 
 
+def _missed_along_poles(modes: Modes, terms: Terms, dof_values: Array, cells: Array, rule: int) -> Array:
+    """(cell, mode): the part of the integral of V u^2 that a rule misses where V has a pole along a line.
+
+    A rule of n points across misses up to n^(-4 s) of it. Comparing two rules does not show that, since
+    how near those of a simplex come to its sides is erratic.
+    """
+    space, grid = modes.space, modes.space.grid
+    X, weights = reference.quadrature(grid.tdim, rule)
+    V = (
+        np.abs(Sampler(grid, X, cells)(terms.potential))
+        * reference.stretch(grid.jacobians(X, cells))
+        * weights
+    )
+    squares = (reference.basis(space.element, X) @ space.cell_values(dof_values, cells)) ** 2
+    shares = (rule / 2) ** (-4 * space.operator.singularities.in_cells[cells, None])
+    return shares / (1 - shares) * np.einsum("cq,cqm->cm", V, squares)
+
+
 def _jump_errors(modes: Modes, terms: Terms, nodal: Array, cells: Array, energy: Array) -> Array:
     """(cell, mode): a bound for cells on which the coefficients' jumps are not followed."""
     grid = modes.space.grid
@@ -186,6 +204,10 @@ def extrapolate_errors(modes: Modes, with_quadrature: bool = True) -> CellErrors
     unseen = ((rule + 2) / (richer + 2)) ** (4 * singularities.in_cells[:, None])
     quadrature *= np.maximum(_QUADRATURE_SAFETY, 1.5 / (1 - unseen))
     quadrature += from_poles
+    if inexact and poles([terms.potential]):
+        on_lines = np.flatnonzero(singularities.on_lines.any(axis=1) & (singularities.in_cells < 0.5))
+        missed = _missed_along_poles(modes, terms, dof_values, on_lines, rule)
+        quadrature[on_lines] = np.maximum(quadrature[on_lines], missed)
     is_singular = singularities.in_cells[:, None] < SMOOTH
     ratio = ((p - 1) / p) ** (4 * singularities.in_cells[:, None])
     power_law = _SINGULAR_SAFETY * energies[-1] * ratio / (1 - ratio)

@@ -3,6 +3,7 @@
 import functools
 import re
 import sys
+import time
 from importlib.util import find_spec
 from pathlib import Path
 from types import TracebackType
@@ -83,6 +84,7 @@ def load_stack() -> None:
             previous(kind, error, trace)
             sys.stdout.flush()
             sys.stderr.flush()
+            time.sleep(0.5)  # The launcher drops what it has not yet forwarded, which would be the message.
             MPI.COMM_WORLD.Abort(1)
 
         sys.excepthook = end_all_ranks

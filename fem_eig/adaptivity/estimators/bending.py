@@ -65,7 +65,7 @@ class BendingEstimator(Estimator):
     def first_mesh(self, domain: Domain, count: int) -> tuple[float, float]:
         # Flat cells cost a plate its digits, so a strip gets cells of about its own width.
         lengths = np.ptp(domain.bounds, axis=1)
-        return max(32, 4 * count, min(4 * lengths.max() / lengths.min(), 2000)), max(self.tol / 1000, 1e-13)
+        return max(32, 4 * count, min(4 * lengths.max() / lengths.min(), 2000)), max(self.tol / 1e5, 1e-13)
 
     def first_degrees(self, tdim: int) -> range:
         return range(2, 5 + (self.tol < 1e-4) + (self.tol < 1e-8))

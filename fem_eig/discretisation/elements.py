@@ -29,7 +29,7 @@ class Element(NamedTuple):
         """Build the space of these elements on the operator's grid. Collective."""
         if self.name == "lagrange":
             return Space(operator, self.degree)
-        return Morley(operator) if self.name == "morley" else CrouzeixRaviart(operator)
+        return {"morley": Morley, "crouzeix-raviart": CrouzeixRaviart}[self.name](operator)
 
 
 def choose_element(problem: Problem, name: str | None, degree: int | None) -> Element:

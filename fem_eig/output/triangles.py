@@ -33,7 +33,7 @@ def _subdivide(dim: int, divisions: int) -> tuple[Array, Array]:
 
 
 def _group_by_divisions(grid: Grid, cells: Array, size: float) -> Iterator[tuple[int, Array]]:
-    """Group cells by how often their edges must be divided to be no longer than `size`."""
+    """Group cells by how often their edges must be divided to be no longer than `size`, up to a limit."""
     divisions = np.ceil(grid.diameters[cells] / size).clip(1, _MOST_DIVISIONS).astype(int)
     for count in np.unique(divisions).tolist():
         yield count, cells[divisions == count]

@@ -40,6 +40,11 @@ def test_a_count_that_cuts_a_multiple_eigenvalue(dim, cells, degree, width):
     assert_encloses(spectrum, unit_box_values(dim, 2), width)
 
 
+def test_a_degree_whose_exact_rule_has_a_negative_weight():
+    spectrum = fem_eig.solve(unit_box(3, 2), 1, degree=4, method="direct", bounds=True)
+    assert_encloses(spectrum, unit_box_values(3, 1), 0.02)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_no_enclosure_misses_on_random_boxes(seed):
     random = np.random.default_rng(seed)

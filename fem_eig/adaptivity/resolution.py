@@ -6,7 +6,7 @@ that a state can turn through on the cell, and p the degree, it is the sum of:
 
     waves           (p! / (2 p)!)^2 theta^(2 p) / (2 p + 1)     the dispersion error (Ainsworth 2004)
     singularities   C 2 s / ((p^2 / theta)^(2 s) - 1)           the energy within h / p^2 of the point
-    walls           k min(h, 1 / kappa)                         the layer that an unresolved wall shuts out
+    walls           k min(h, 1 / kappa) `layer_error`           the layer that an unresolved wall shuts out
 
 A state also reaches beyond the cells that bind it, so wave numbers are first spread to their surroundings.
 The constants are not proved; tests/adaptivity/test_resolution.py holds them against true errors.
@@ -73,6 +73,17 @@ def dispersion_error(turns: Array, degree: int) -> Array:
     return constant * np.minimum(turns, 1e6) ** (2 * degree)
 
 
+def layer_error(decays: Array, degree: int) -> Array:
+    """The relative error in the energy of a layer that decays by exp(-decays) across each cell; at most 1.
+
+    With z half of that exponent, the layer's Legendre coefficients are Bessel functions I_n(z). Their tail
+    from n = p follows from Debye's expansion, and is doubled for what that leaves out.
+    """
+    z = (decays / 2).clip(1e-100, 1e100)
+    exponent = degree * np.arcsinh(degree / z) - degree**2 / (np.hypot(degree, z) + z)
+    return np.minimum(1, 2 * np.exp(-2 * exponent))
+
+
 @phase("estimates")
 def measure_resolution(operator: Operator, degree: int, waves: Waves) -> Resolution:
     """The bounds for elements of a degree, given the operator's `waves` at an eigenvalue. Collective."""
@@ -88,7 +99,7 @@ def measure_resolution(operator: Operator, degree: int, waves: Waves) -> Resolut
     least, most = waves.decays.T
     widths = np.minimum(waves.sizes, cell_widths(operator.grid))
     shut_out = k * widths / np.maximum(1, least * widths)
-    walls = np.where(is_singular, 0, shut_out * np.minimum(1, dispersion_error(most * widths, degree)))
+    walls = np.where(is_singular, 0, shut_out * layer_error(most * widths, degree))
     return Resolution(
         waves,
         k,

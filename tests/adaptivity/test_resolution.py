@@ -3,9 +3,15 @@
 import numpy as np
 import pytest
 from known import LSHAPE, LSHAPE_VALUES, unit_box_values
+from scipy.special import ive
 
 from fem_eig import Problem, box, polygon, radial
-from fem_eig.adaptivity.resolution import LARGEST_ERROR, measure_resolution, refine_until_resolved
+from fem_eig.adaptivity.resolution import (
+    LARGEST_ERROR,
+    layer_error,
+    measure_resolution,
+    refine_until_resolved,
+)
 from fem_eig.discretisation.space import Space
 from fem_eig.methods.steps.reference import direct_modes
 from fem_eig.problem.operator import Operator
@@ -42,3 +48,13 @@ def test_a_thin_dirichlet_strip_needs_no_cells_of_its_own_width():
     problem = Problem(box([[0, 1], [0, 1e-4]], [6, 2]))
     operator, value = Operator(problem, problem.domain.grid(1, 0)), np.pi**2 * (1e8 + 9)
     assert measure_resolution(operator, 5, operator.waves(value)).errors.max() < 1e-5
+
+
+@pytest.mark.parametrize("degree", [2, 4, 8])
+@pytest.mark.parametrize("decay", [3, 10, 40, 300])
+def test_the_error_of_a_layer_is_bounded_closely(degree, decay):
+    # The slope's parts of degree n and above are what a polynomial of degree n cannot follow.
+    n = np.arange(200)
+    parts = (2 * n + 1) * ive(n + 0.5, decay / 2) ** 2
+    true = parts[degree:].sum() / parts.sum()
+    assert true <= layer_error(np.array(decay), degree) <= 15 * true

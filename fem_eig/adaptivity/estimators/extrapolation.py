@@ -226,7 +226,9 @@ def extrapolate_errors(modes: Modes, with_quadrature: bool = True) -> CellErrors
 
     walls = list(find_walls(space.operator, modes.values.tolist(), p))
     for mode, each in enumerate(walls):
-        singular[:, mode] += 2 * each.factors * energies[..., mode].sum(axis=0)
+        hidden, is_steep = 2 * each.factors * energies[..., mode].sum(axis=0), np.isfinite(each.halvings)
+        singular[:, mode] += hidden * is_steep
+        smooth[:, mode] += hidden * ~is_steep
     singularities, ends = join_walls(space.operator, singularities, walls)
 
     geometry = _geometry_errors(modes, terms, dof_values, energies.sum(axis=0))

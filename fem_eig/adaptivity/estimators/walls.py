@@ -23,6 +23,8 @@ _EXPONENT = 0.5
 """What is lost goes as the width of the cells on the wall's face, until they show the layer."""
 _HIDDEN = 2.5
 """Of kappa h / p^2. Below this the layer shows in the decay of a mode's parts, and is estimated from that."""
+_STEEP = 10
+"""Of the same. A gradual wall that is less steep shows after the plan's ordinary bisections."""
 
 
 class Walls(NamedTuple):
@@ -31,7 +33,7 @@ class Walls(NamedTuple):
     factors: Array
     """By how much the hidden layer could outweigh the mode's energy there; zero off the walls' faces."""
     halvings: Array
-    """Of its width, after which it would show the layer well."""
+    """Of its width, after which it would show the layer well; infinite if it needs no layers of its own."""
     least_rates: Array
     """The least kappa."""
 
@@ -52,6 +54,7 @@ def find_walls(operator: Operator, values: Sequence[float], degree: int) -> Iter
     sample, widths = Sampler(grid, X), cell_widths(grid)
     stiffness = np.min([sample(row[i]) for i, row in enumerate(terms.diffusion)], axis=0)
     V, rho = sample(terms.potential), sample(terms.density)
+    least_steep = _HIDDEN if _may_jump(operator) else _STEEP
     for value in values:
         with np.errstate(all="ignore"):
             kappa = np.sqrt(np.nan_to_num((V - value * rho) / stiffness).clip(0))
@@ -62,7 +65,8 @@ def find_walls(operator: Operator, values: Sequence[float], degree: int) -> Iter
             factors = np.where(on_face & (high > _HIDDEN), high**2 / low.clip(1), 0).clip(max=1e100)
         if not global_any(grid.comm, high > _HIDDEN):
             return
-        yield Walls(factors, np.where(factors > 0, np.log2((high * degree).clip(1)), np.inf), least)
+        is_steep = (factors > 0) & (high > least_steep)
+        yield Walls(factors, np.where(is_steep, np.log2((high * degree).clip(1)), np.inf), least)
 
 
 def join_walls(
@@ -75,7 +79,7 @@ def join_walls(
     """
     ends, is_singular = np.full(operator.grid.num_cells, np.inf), found.in_cells < SMOOTH
     for each in walls:
-        is_new = (each.factors > 0) & np.isinf(ends)
+        is_new = np.isfinite(each.halvings) & np.isinf(ends)
         if global_any(operator.grid.comm, is_new):
             ends[is_new] = each.halvings[is_new]
             found = found.joined(_as_singularities(operator, each))
@@ -84,10 +88,9 @@ def join_walls(
 
 def _as_singularities(operator: Operator, walls: Walls) -> Singularities:
     """The walls' faces as singular lines where the potential jumps, and else as rough cells. Collective."""
-    grid, is_wall, rates = operator.grid, walls.factors[:, None] > 0, walls.least_rates[:, None]
-    assert operator.sampled_terms is not None
+    grid, is_wall, rates = operator.grid, np.isfinite(walls.halvings)[:, None], walls.least_rates[:, None]
     found = Singularities.at_points(np.full((grid.num_cells, grid.tdim + 1), SMOOTH))
-    if level_sets([operator.sampled_terms.potential]) or operator.problem.domain.regions:
+    if _may_jump(operator):
         dim = min(grid.tdim - 1, 1)
         is_face = any_at_entities(grid, is_wall & (-max_at_entities(grid, -rates, dim) < rates / 4), dim)
         exponents = np.where(is_face, _EXPONENT, SMOOTH)
@@ -95,3 +98,9 @@ def _as_singularities(operator: Operator, walls: Walls) -> Singularities:
         found.corners *= grid.tdim == 2  # In a volume the edges of a face meet everywhere.
     found.in_cells = np.where(is_wall[:, 0], _EXPONENT, SMOOTH)
     return found
+
+
+def _may_jump(operator: Operator) -> bool:
+    """Whether the potential can jump across facets."""
+    assert operator.sampled_terms is not None
+    return bool(level_sets([operator.sampled_terms.potential]) or operator.problem.domain.regions)

@@ -1,4 +1,5 @@
 import gc
+import signal
 
 import pytest
 from hypothesis import settings
@@ -25,3 +26,9 @@ def synchronised():
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
     return comm.bcast(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _hear_interrupts():
+    """A shell starts background jobs with SIGINT ignored, and the package respects that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

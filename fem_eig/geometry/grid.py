@@ -58,7 +58,7 @@ class Grid:
     """How far curved facets are from the true shape, relative to the first mesh's cells."""
     origin: Lineage | None = None
     cell_misfits: Array | None = None
-    """Kept by the grid that was curved, for `local_misfits`."""
+    """For `local_misfits`: kept by the grid that was curved, and by those that have forgotten it."""
 
     @property
     def tdim(self) -> int:
@@ -220,6 +220,8 @@ class Grid:
         That releases the meshes in between, each of which holds MPI communicators.
         """
         if self is not ancestor and self.origin is not None:
+            if self.misfit:  # The mesh that was curved may be among them.
+                self.cell_misfits = self.local_misfits()
             self.origin = self.descent_from(ancestor.msh)
         return self
 

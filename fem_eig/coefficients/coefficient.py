@@ -140,7 +140,7 @@ class Coefficient:
 
     def _call(self, function: Any, grid: Grid) -> Any:
         """A callable's UFL expression or, if it makes none from the UFL coordinate, the callable as data."""
-        expression = None
+        expression, refusal = None, ""
         with collective(grid.comm):
             try:
                 with warnings.catch_warnings(action="ignore"):  # NumPy and UFL warn of each other's types.
@@ -150,9 +150,10 @@ class Coefficient:
             except Exception as error:
                 refusal = f"With the UFL coordinate it failed with {type(error).__name__}: {error}."
             else:
-                refusal = f"With the UFL coordinate it gave the shape {expression.ufl_shape}."
-        # In 1-D, a function of x rather than x[0] gives a vector of length 1.
-        if not global_any(grid.comm, expression is None or (grid.gdim == 1 and expression.ufl_shape == (1,))):
+                if grid.gdim == 1 and expression.ufl_shape == (1,):  # A function of x rather than of x[0].
+                    refusal = f"With the UFL coordinate it gave the shape {expression.ufl_shape}."
+        # It may have failed on some ranks only.
+        if not (refusal := max(grid.comm.allgather(refusal))):
             return expression
         return NumPyData(self.what, grid.comm, lambda points: function(points.T), note=refusal)
 

@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [NAME ...]
 
-Run it on an idle machine. The default, headline, prints the table of docs/benchmarks.md in about four
+Run it on an idle machine. The default, headline, prints the table of docs/benchmarks.md in about five
 minutes on two cores. The others take about 25 minutes together, and 8 GB.
 """
 
